@@ -1,0 +1,1 @@
+"""Internal: weighted least squares and its covariance."""

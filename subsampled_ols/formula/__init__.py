@@ -1,0 +1,1 @@
+"""Internal: from a formula and columns to blocks of the design matrix."""

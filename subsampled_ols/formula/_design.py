@@ -1,0 +1,100 @@
+"""The design: a plain-data description of the matrix that is never built whole."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from subsampled_ols._types import Array
+from subsampled_ols.formula._factor import Factor
+from subsampled_ols.formula._patsy import Subterm
+
+
+@dataclass(frozen=True)
+class Design:
+    """Names and structure of the p columns, and the origin from which the numerics see them.
+
+    Columns far from zero lose digits in sums of squares, so the working design is
+    X - 1 shift'. With X constant = 1 that is X (I - constant shift'): the same model.
+    """
+
+    formula: str | None
+    names: list[str]
+    terms: dict[str, tuple[int, int]]
+    factors: dict[str, Factor]
+    subterms: list[Subterm]
+    response: Factor | None
+    constant: Array | None  # coefficients that give a column of ones, where they are known
+    shift: Array
+    response_shift: float
+
+    @property
+    def p(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def used(self) -> list[Factor]:
+        """Every factor that decides whether a row is complete."""
+        extra = [] if self.response is None else [self.response]
+        return [*self.factors.values(), *extra]
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return columns_of(self.used)
+
+    @cached_property
+    def indicators(self) -> Array:
+        """Which columns depend on levels alone."""
+        flags = np.zeros(self.p, bool)
+        for part in self.subterms:
+            flags[part.start : part.start + part.width] = len(part.contrasts) == len(part.factors)
+        return flags
+
+    def working_rows(self, rows: Array) -> Array:
+        """L for working coefficients, from L for the user's: Lβ = working_rows(L) β_w + offset(L)."""
+        if self.constant is None:
+            return rows
+        return np.asarray(rows - np.outer(rows @ self.constant, self.shift))
+
+    def offset(self, rows: Array) -> Array:
+        if self.constant is None:
+            return np.zeros(len(rows))
+        return np.asarray(rows @ self.constant * self.response_shift)
+
+    def user_columns(self, columns: Array) -> Array:
+        """Directions among the user's coefficients, from directions among the working ones."""
+        if self.constant is None:
+            return columns
+        return np.asarray(columns - np.outer(self.constant, self.shift @ columns))
+
+    def to_state(self, *, frozen: bool) -> dict[str, Any]:
+        """The design as builtins and arrays; ``frozen`` pickles the caller's functions."""
+
+        def describe(factor: Factor) -> dict[str, Any]:
+            return factor.__getstate__() if frozen else factor.state()
+
+        return {
+            "formula": self.formula,
+            "names": self.names,
+            "terms": self.terms,
+            "factors": [describe(factor) for factor in self.factors.values()],
+            "subterms": [asdict(subterm) for subterm in self.subterms],
+            "response": self.response and describe(self.response),
+            "constant": self.constant,
+            "shift": self.shift,
+            "response_shift": self.response_shift,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Design":
+        parts = {
+            "factors": {factor["name"]: Factor(**factor) for factor in state["factors"]},
+            "subterms": [Subterm(**subterm) for subterm in state["subterms"]],
+            "response": state["response"] and Factor(**state["response"]),
+        }
+        return cls(**state | parts)
+
+
+def columns_of(factors: list[Factor]) -> list[str]:
+    return list(dict.fromkeys(column for factor in factors for column in factor.columns))

@@ -1,0 +1,221 @@
+"""A factor: an expression with all that was learnt about it, and its value on a block."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
+from functools import cached_property, partial
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsampled_ols._messages import listing
+from subsampled_ols._types import Array
+from subsampled_ols.errors import DataError, FormulaError, SubsampledOLSError
+from subsampled_ols.formula import _patsy, _scope
+from subsampled_ols.formula._expression import Expression, StatefulCall
+from subsampled_ols.sources._base import Block
+from subsampled_ols.sources._columns import Column, to_column
+
+
+@dataclass
+class Factor:
+    """Plain data, filled in while the design is learnt. The expression is compiled on demand."""
+
+    name: str
+    columns: tuple[str, ...]
+    code: str | None = None  # None for a column given as an array
+    scope: dict[str, Any] | bytes = field(default_factory=dict)  # bytes while pickled
+    states: list[dict[str, Any] | None] = field(default_factory=list)
+    levels: list[Any] | None = None  # None for a numeric factor
+    width: int = 1
+    widen: bool = False  # whether integers become floats first, so that they cannot overflow
+    trusted: bool = True
+
+    @classmethod
+    def parse(cls, code: str, available: Collection[str], scope: Mapping[str, Any]) -> "Factor":
+        expression = Expression(code, available, scope)
+        states: list[dict[str, Any] | None] = [None] * len(expression.calls)
+        self = cls(code, tuple(expression.variables), code, expression.borrowed, states)
+        self.__dict__["expression"] = expression
+        return self
+
+    def state(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self)}
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = self.state()
+        if self.scope and isinstance(self.scope, dict):
+            state["scope"] = _scope.freeze(self.scope)
+        return state
+
+    @cached_property
+    def expression(self) -> Expression | None:
+        if self.code is None:
+            return None
+        scope = _scope.thaw(self.scope) if isinstance(self.scope, bytes) else self.scope
+        try:
+            expression = Expression(self.code, self.columns, scope)
+        except FormulaError as error:
+            if self.trusted:
+                raise
+            raise untrusted(self.name) from error
+        if not self.trusted and not expression.harmless:
+            raise untrusted(self.name)
+        return expression
+
+    @cached_property
+    def column(self) -> str | None:
+        """The column whose values these are, if nothing has to be computed."""
+        return self.columns[0] if self.expression is None else self.expression.column
+
+    @property
+    def sees_holes(self) -> bool:
+        return self.expression is not None and self.expression.sees_holes
+
+    @cached_property
+    def _codes(self) -> dict[Any, int]:
+        return {level: code for code, level in enumerate(self.levels or ())}
+
+    def compute(self, block: Block) -> tuple[Column, _patsy.Coding | None]:
+        """The value of the expression, and what ``C()`` asked for if it was called."""
+        if self.expression is None:
+            return block.columns[self.columns[0]], None
+        with self.blamed(block):
+            value, coding = _patsy.unbox(self.run(self.expression.code, block))
+        if self.column is not None:
+            return block.columns[self.column], coding
+        column = to_column(value, self.name)
+        if len(column) != block.size:
+            raise FormulaError(
+                f"{self.name} does not give one value for each row. Refer to columns by their "
+                "names alone, and use center(x) or standardize(x) for statistics of a column."
+            )
+        if column.values.ndim == 2 and column.values.shape[1] == 1:
+            column = Column(column.kind, column.values[:, 0])
+        return column, coding
+
+    def run(self, code: CodeType, block: Block, **overrides: Callable[..., Any]) -> Any:
+        expression = self.expression
+        assert expression is not None
+        names = dict(expression.names)
+        for column, variable in expression.variables.items():
+            if column in block.columns:
+                names[variable] = _argument(
+                    block.columns[column], expression.row_by_row, self.widen
+                )
+        for call, state in zip(expression.calls, self.states, strict=True):
+            names[call.variable] = partial(_transform, call, state)
+        with np.errstate(all="ignore"):  # NaN and infinity are counted and reported afterwards
+            return eval(code, names | overrides)
+
+    @contextmanager
+    def blamed(self, block: Block | None = None) -> Iterator[None]:
+        """Report a failure inside the user's expression under the factor's name."""
+        try:
+            yield
+        except (SubsampledOLSError, MemoryError):
+            raise
+        except Exception as error:
+            advice = "Check the term against the data."
+            for name in self.columns:
+                if block and name in block.columns and block.columns[name].kind == "label":
+                    words = [x for x in block.columns[name].labels if not looks_numeric(x)]
+                    advice = (
+                        f"Column {name!r} holds text, such as {listing(words[:3])}."
+                        if words
+                        else f"Column {name!r} holds text; convert it with pd.to_numeric."
+                    )
+            raise FormulaError(
+                f"Cannot evaluate {self.name}: {type(error).__name__}: {error}. {advice}"
+            ) from error
+
+    def level_codes(self, column: Column) -> Array:
+        """Each row's place among the levels."""
+        column = column.coded()
+        table = np.array([self._codes.get(label, -1) for label in column.labels], dtype=np.intp)
+        codes = table.take(column.values)
+        if table.min(initial=0) < 0 and codes.min(initial=0) < 0:
+            unseen = [column.labels[code] for code in np.unique(column.values[codes < 0])]
+            raise DataError(
+                f"{self.name} has {listing(unseen)} in column {listing(self.columns)}, but the "
+                f"model's levels are {listing(self.levels or ())}. Recode or drop those rows."
+            )
+        return codes
+
+
+def untrusted(name: str) -> FormulaError:
+    return FormulaError(
+        f"{name} comes from a saved plan and is more than arithmetic on columns, so it was not "
+        "run. If you trust the file, define the functions it needs and load it with "
+        "SamplePlan.load(path, trust=True)."
+    )
+
+
+def looks_numeric(label: Any) -> bool:
+    text = str(label).strip(" \u00a0$€£%()").replace(",", "").replace("\u2212", "-")
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return "_" not in text and any(character.isdigit() for character in text)
+
+
+def _argument(column: Column, arrays_will_do: bool, widen: bool) -> Any:
+    """A column as an expression sees it. It can never write through to the user's data."""
+    if column.kind == "label":
+        if column.declared:
+            return pd.Series(
+                pd.Categorical.from_codes(column.values, list(column.labels)), copy=True
+            )
+        return pd.Series(column.objects(), dtype=object)
+    if column.kind == "time":
+        return pd.Series(column.values, copy=True)
+    holed = column.holes is not None and column.holes.any()
+    if column.kind == "float" or holed or (widen and column.kind == "integer"):
+        values = column.floats()
+    elif column.kind == "integer" and column.values.dtype.itemsize < 8:
+        values = column.values.astype(np.int64)
+    else:
+        values = column.values
+    if not arrays_will_do:
+        return pd.Series(values, copy=True) if values.ndim == 1 else values.copy()
+    values = values.view()
+    values.flags.writeable = False
+    return values
+
+
+def finite_arguments(
+    call: StatefulCall, args: Sequence[Any], kwargs: dict[str, Any]
+) -> tuple[list[Any], dict[str, Any], Array, Array]:
+    """A transform's arguments on the rows where they are finite; those rows; and their sum."""
+    given: dict[Any, Any] = {**dict(enumerate(args)), **kwargs}
+    total = np.zeros(len(given[call.data_arguments[0]]))
+    for key in call.data_arguments:
+        if (values := np.asarray(given[key])).dtype.kind == "f":
+            total += values if values.ndim == 1 else values.sum(axis=1)
+    finite = np.isfinite(total)
+    if not finite.all():
+        given.update({key: given[key][finite] for key in call.data_arguments})
+    return [given[k] for k in range(len(args))], {k: given[k] for k in kwargs}, finite, total
+
+
+def _transform(
+    call: StatefulCall, state: dict[str, Any] | None, /, *args: Any, **kwargs: Any
+) -> Any:
+    """Apply a stateful transform. Holes and infinities pass through; patsy's own would fail."""
+    if state is None:
+        raise ValueError("the state of its transform could not be saved")
+    transform: Any = object.__new__(call.kind)
+    vars(transform).update(state)
+    kept, options, finite, total = finite_arguments(call, args, kwargs)
+    if finite.all():
+        return transform.transform(*kept, **options)
+    if not finite.any():
+        return total
+    part = np.asarray(transform.transform(*kept, **options), dtype=float)
+    whole = np.empty((len(finite), *part.shape[1:]))
+    whole.T[...] = total
+    whole[finite] = part
+    return whole

@@ -1,0 +1,91 @@
+"""Decide a factor's levels, and catch columns that were never meant to be factors."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from subsampled_ols._messages import listing, warn
+from subsampled_ols.errors import DataError, FormulaWarning
+from subsampled_ols.formula import _patsy
+from subsampled_ols.formula._factor import Factor, looks_numeric
+from subsampled_ols.formula._rewrite import MOST_COLUMNS
+from subsampled_ols.sources._columns import Column
+
+_DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
+
+
+class LevelSet:
+    """The labels seen in complete rows, and any order that their columns declared."""
+
+    def __init__(self, factor: Factor, explicit: bool, column: Column) -> None:
+        self.name, self.explicit = factor.name, explicit
+        coded = column.coded()
+        if len(coded.labels) > 4 * len(coded):
+            present = np.unique(coded.values)
+        else:
+            present = np.flatnonzero(np.bincount(coded.values))
+        self.seen = {coded.labels[code] for code in present.tolist()}
+        self.orders = [coded.labels] if coded.declared else []
+        self.boolean = column.kind == "boolean"
+        self._require_few()
+
+    def add(self, other: "LevelSet") -> "LevelSet":
+        self.seen |= other.seen
+        self.orders += [o for o in other.orders if not any(o is k or o == k for k in self.orders)]
+        self._require_few()
+        return self
+
+    def _require_few(self) -> None:
+        if len(self.seen) > MOST_COLUMNS:
+            self._refuse(f"more than {MOST_COLUMNS:,} distinct values")
+
+    def _refuse(self, problem: str) -> None:
+        self._check_text(refusing=True)
+        raise DataError(
+            f"{self.name} has {problem}, and each would get a column of its own. If it is an ID, "
+            "leave it out or pass it as groups=; otherwise merge its rare levels."
+        )
+
+    def _check_text(self, *, refusing: bool = False) -> None:
+        """Numbers or dates that arrived as text would silently become dummy columns."""
+        if self.explicit or self.orders or self.boolean:
+            return
+        on_purpose = f"If its values are levels, write C({self.name})."
+        if all(isinstance(label, str) and _DATE.fullmatch(label) for label in self.seen):
+            raise DataError(
+                f"{self.name} holds dates as text. Convert it with pd.to_datetime and then to a "
+                f"number of days. {on_purpose}"
+            )
+        words = _patsy.sorted_levels(label for label in self.seen if not looks_numeric(label))
+        numeric = len(self.seen) - len(words)
+        if numeric <= len(words):
+            return
+        stray = f"numbers but also {listing(words)}" if words else "numbers as text"
+        message = (
+            f"{self.name} holds {stray}, such as {min(map(str, self.seen))!r}, so it is text and "
+            "each value would get a column of its own. Convert it with pd.to_numeric(..., "
+            f"errors='coerce'), or for a CSV file see read_options. {on_purpose}"
+        )
+        if refusing or (words and numeric >= 4 * len(words)):
+            raise DataError(message)
+        warn(message, FormulaWarning)
+
+    def levels(self, coding: _patsy.Coding, n: int) -> list[Any]:
+        if len(self.seen) >= n > 2:
+            self._refuse("a different value in every row")
+        self._check_text()
+        order: Sequence[Any] | None = coding.levels
+        if order is not None and (unlisted := self.seen - set(order)):
+            raise DataError(
+                f"{self.name} meets {listing(unlisted)}, which its levels= lacks. Add the value, "
+                "or drop those rows."
+            )
+        if order is None and self.boolean:
+            return [False, True]
+        if order is None:
+            order = next((o for o in self.orders if self.seen.issubset(o)), None)
+        if order is None:
+            return _patsy.sorted_levels(self.seen)
+        return [level for level in order if coding.fixed_size or level in self.seen]

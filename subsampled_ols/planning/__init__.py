@@ -1,0 +1,1 @@
+"""Internal: choosing rows before the response exists."""

@@ -1,0 +1,1 @@
+"""Internal: tables, tests and prediction."""

@@ -1,0 +1,132 @@
+"""What the summary says."""
+
+from collections.abc import Sequence
+from itertools import zip_longest
+
+import numpy as np
+import pandas as pd
+
+from subsampled_ols._messages import counted
+from subsampled_ols.fitting._fit import Fit
+from subsampled_ols.fitting._inference import CLUSTERING_NOTE
+from subsampled_ols.results._tables import Report, Table
+
+_ABOUT = {
+    "beta0": "Intervals and tests are about the true coefficients: they allow for both the noise "
+    "in the data and the sampling of rows.",
+    "ols": "Intervals and tests are about the full-data OLS estimate: they allow for the sampling "
+    "of rows, not for the noise in the data.",
+    "FULL": "Intervals and tests are about the true coefficients; every complete row was used.",
+}
+
+
+def _number(value: float, decimals: int) -> str:
+    """Fixed point where that shows at least two digits."""
+    if value != 0 and not 10.0 ** (1 - decimals) <= abs(value) < 1e5:
+        return f"{value:.3g}" if not np.isfinite(value) else f"{value:.2e}"
+    return f"{value:.{decimals}f}"
+
+
+def _what_was_done(fit: Fit, response: str) -> list[tuple[str, str]]:
+    facts, sample = fit.evidence.facts, fit.evidence.sample
+    lines = [
+        ("Dep. Variable", response),
+        ("Method", facts.method),
+        ("Target", fit.target),
+        ("No. Observations", f"{facts.n:,}"),
+        ("Rows dropped", f"{facts.dropped:,}"),
+    ]
+    if sample is None:
+        return lines
+    return [
+        *lines,
+        ("Sample size r", f"{facts.r:,}"),
+        ("Distinct rows", f"{len(sample.y):,}"),
+        ("Certain rows", f"{np.count_nonzero(sample.draw.certain):,}"),
+        ("Seed", str(facts.seed)),
+    ]
+
+
+def _how_drawn(fit: Fit) -> str:
+    facts, sample = fit.evidence.facts, fit.evidence.sample
+    assert sample is not None
+    options = {
+        "sketched scores": facts.scores == "sketch",
+        "exact scores": facts.scores == "exact" and facts.method != "UNIF",
+        f"leverage_mix={facts.leverage_mix:g}": facts.leverage_mix > 0,
+        "a focus": facts.focused,
+        "residual_aware": facts.residual_aware,
+    }
+    used = ", ".join(name for name, applies in options.items() if applies)
+    how = "with" if sample.draw.replace else "without"
+    return (
+        f"Rows were drawn {how} replacement{f' ({used})' if used else ''}. Values marked (est.) "
+        "are estimates of their full-data values."
+    )
+
+
+def _notes(fit: Fit, warnings: Sequence[str]) -> list[str]:
+    facts, sampled = fit.evidence.facts, fit.evidence.sample is not None
+    notes = [_ABOUT[fit.target], _how_drawn(fit)] if sampled else [_ABOUT["FULL"]]
+    if fit.evidence.estimate.constant is None:
+        notes.append("The model has no constant, so R-squared is uncentered.")
+    if fit.covariance.clustering_ignored:
+        notes.append(CLUSTERING_NOTE)
+    if facts.unmeasured:
+        notes.append(
+            f"The measurement of {counted(facts.unmeasured, 'planned row')} is missing and was "
+            "treated as missing at random. If the reason relates to the response, the estimates "
+            "are biased."
+        )
+    return notes + [f"Warning: {warning}" for warning in warnings]
+
+
+def summarise(
+    fit: Fit,
+    coefficients: pd.DataFrame,
+    statistics: dict[str, float],
+    warnings: Sequence[str],
+    response: str,
+    title: str | None,
+) -> Report:
+    sampled, covariance = fit.evidence.sample is not None, fit.covariance
+    mark = " (est.)" if sampled else ""
+    df_model = statistics["df_model"]
+    test = "chi2" if sampled else "F-statistic"
+    right = [
+        (f"R-squared{mark}", f"{statistics['rsquared']:.3f}"),
+        (f"Adj. R-squared{mark}", f"{statistics['rsquared_adj']:.3f}"),
+        (f"Residual std.{mark}", f"{statistics['scale'] ** 0.5:.4g}"),
+        (
+            f"Wald {test}" if sampled else test,
+            f"{statistics['fvalue'] * (df_model if sampled else 1):.4g}",
+        ),
+        (f"Prob ({test})", f"{statistics['f_pvalue']:.3g}"),
+        ("Df Residuals", f"{statistics['df_resid']:,.0f}"),
+        ("Df Model", f"{df_model:,.0f}"),
+        ("Covariance Type", covariance.kind),
+    ]
+    if covariance.clusters is not None:
+        right.append(("Clusters", f"{covariance.clusters:,}"))
+    pairs = zip_longest(_what_was_done(fit, response), right, fillvalue=("", ""))
+    header = [[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs]
+    body = [
+        [
+            name,
+            _number(b, 4),
+            _number(se, 3),
+            _number(z, 3) if abs(z) > 1 else f"{z:.3f}",
+            f"{p:.3f}",
+            _number(low, 3),
+            _number(high, 3),
+        ]
+        for name, (b, se, z, p, low, high) in zip(
+            coefficients.index, coefficients.to_numpy().tolist(), strict=True
+        )
+    ]
+    title = title or f"{'Subsampled ' if sampled else ''}OLS Regression Results"
+    tables = [
+        Table(header, [0, 2], headed=False, title=title),
+        Table([["", *coefficients.columns], *body], [0], headed=True),
+    ]
+    return Report(tables, _notes(fit, warnings))

@@ -1,0 +1,130 @@
+"""Reference distributions, Wald statistics and simultaneous critical values."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from subsampled_ols._types import Array
+from subsampled_ols.errors import OptionError
+from subsampled_ols.fitting._fit import Fit
+
+_DRAWS = 100_000
+
+
+def check_share(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise OptionError(f"{name}={value!r} must lie between 0 and 1.")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Student's t if ``use_t``, else the normal. scipy.special imports far quicker than stats."""
+
+    use_t: bool
+    df: float
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Reference":
+        evidence, covariance = fit.evidence, fit.covariance
+        df = evidence.facts.n - evidence.estimate.rank
+        use_t = evidence.sample is None and covariance.kind == "nonrobust"
+        return cls(use_t, float(df if covariance.clusters is None else covariance.clusters - 1))
+
+    def upper_tail(self, statistic: Array) -> Array:
+        from scipy import special
+
+        return np.asarray(
+            special.stdtr(self.df, -statistic) if self.use_t else special.ndtr(-statistic)
+        )
+
+    def critical(self, tail: float) -> float:
+        from scipy import special
+
+        return -float(special.stdtrit(self.df, tail) if self.use_t else special.ndtri(tail))
+
+
+def ratio(effect: Array, error: Array) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(effect / error)
+
+
+def wald(loadings: Array, gaps: Array, meat: Array) -> tuple[float, int, int]:
+    """The statistic for gaps ~ N(0, A V A'), the rank of A, and that of A V A'.
+
+    Orthonormalising A first makes the answer independent of the columns' units.
+    """
+    lengths = np.linalg.norm(loadings, axis=1)
+    lengths[lengths == 0] = 1.0
+    left, singular, right = np.linalg.svd(loadings / lengths[:, None], full_matrices=False)
+    rank = int(np.count_nonzero(singular > 1e-13 * singular[0]))
+    scaled = gaps / lengths
+    along = left[:, :rank].T @ scaled
+    if (
+        np.linalg.norm(scaled - left[:, :rank] @ along)
+        > 1e-6 * np.linalg.norm(scaled) + 1e-9 * np.trace(meat) ** 0.5
+    ):
+        raise OptionError("The constraints contradict one another. Remove the redundant ones.")
+    statistic, usable = quadratic_form(
+        along / singular[:rank], right[:rank] @ meat @ right[:rank].T
+    )
+    return statistic, rank, usable
+
+
+def quadratic_form(gaps: Array, covariance: Array) -> tuple[float, int]:
+    """gaps' covariance⁺ gaps, and the rank used."""
+    if not len(gaps) or not np.isfinite(covariance).all():
+        return np.nan, len(gaps)
+    values, vectors = np.linalg.eigh(covariance)
+    usable = values > 1e-13 * values[-1]
+    if not usable.any():
+        return np.inf if gaps.any() else np.nan, len(gaps)
+    return float(np.square(gaps @ vectors[:, usable]) @ (1 / values[usable])), int(usable.sum())
+
+
+def overall(fit: Fit) -> tuple[float, float]:
+    """F and its p-value for "nothing but the constant matters"."""
+    from scipy import special
+
+    estimate, meat = fit.evidence.estimate, fit.covariance.total
+    theta = estimate.theta
+    if estimate.sample_null.size:
+        return np.nan, np.nan
+    if estimate.constant is not None:
+        others = np.linalg.qr(estimate.constant[:, None], mode="complete")[0][:, 1:]
+        theta, meat = theta @ others, others.T @ meat @ others
+    statistic, df = quadratic_form(theta, meat)
+    if not df or df < len(theta):  # fewer clusters than coefficients
+        return np.nan, np.nan
+    if fit.evidence.sample is not None:
+        return statistic / df, float(special.chdtrc(df, statistic))
+    return statistic / df, float(special.fdtrc(df, Reference.of(fit).df, statistic / df))
+
+
+def max_t_critical(loadings: Array, meat: Array, reference: Reference, alpha: float) -> float:
+    """The 1 - alpha quantile of the largest |t|, by seeded simulation within exact bounds."""
+    values, vectors = np.linalg.eigh(meat)
+    directions = loadings @ (vectors * np.sqrt(np.maximum(values, 0.0)))
+    lengths = np.linalg.norm(directions, axis=1)
+    directions = directions[lengths > 0] / lengths[lengths > 0, None]
+    count, single = len(directions), reference.critical(alpha / 2)
+    if count < 2:
+        return single
+    sidak = reference.critical(-np.expm1(np.log1p(-alpha) / count) / 2)
+    if alpha * _DRAWS < 100:
+        return sidak  # too far in the tail to simulate
+    if count < directions.shape[1]:
+        directions = np.linalg.qr(directions.T, mode="r").T
+    rng, batch = np.random.default_rng(0), max(1, 2**21 // count)
+    sizes = np.diff([*range(0, _DRAWS, batch), _DRAWS])
+    largest = np.concatenate(
+        [
+            np.abs(rng.standard_normal((size, directions.shape[1])) @ directions.T).max(axis=1)
+            for size in sizes
+        ]
+    )
+    if reference.use_t:
+        largest /= np.sqrt(rng.chisquare(reference.df, _DRAWS) / reference.df)
+    return float(np.clip(np.quantile(largest, 1 - alpha), single, sidak))

@@ -1,0 +1,1 @@
+"""Internal: scores, probabilities and draws."""

@@ -1,0 +1,170 @@
+"""Probabilities over the complete rows, kept block by block or recomputed when they would not fit."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from subsampled_ols._types import Array
+from subsampled_ols.errors import DataError
+from subsampled_ols.formula._data import DesignData, changed
+from subsampled_ols.formula._evaluate import Rows, Values
+from subsampled_ols.sampling._methods import Recipe
+from subsampled_ols.sampling._scores import Scorer
+from subsampled_ols.sources._base import SCAN_ROWS, Block
+
+T = TypeVar("T")
+
+STORED_ROWS = 4_000_000  # up to here, scores are kept even for data that are not in memory
+_TIE = 1e-9  # a level with two rows has h = 0.5 exactly; rounding must not decide its fate
+_NONE = np.empty(0, np.intp)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """π = by_score · score + by_leverage · h."""
+
+    by_score: float
+    by_leverage: float
+
+
+@dataclass
+class Chunk:
+    """The scores of one block's complete rows."""
+
+    rows: Rows
+    score: Array | None  # None if all are 1
+    leverage: Array | None
+    certain: Array  # ranks within the block
+    sums: Array  # of scores and leverages (columns), over all rows and the certain ones (rows)
+    _cumulative: Array | None = field(default=None, repr=False)
+
+    def probability(self, mixture: Mixture, ranks: Array | slice = slice(None)) -> Array:
+        if self.score is None:
+            count = self.rows.count if isinstance(ranks, slice) else len(ranks)
+            return np.full(count, mixture.by_score)
+        out = mixture.by_score * self.score[ranks]
+        if mixture.by_leverage and self.leverage is not None:
+            out += mixture.by_leverage * self.leverage[ranks]
+        return out
+
+    def drawable(self, mixture: Mixture) -> Array:
+        out = self.probability(mixture)
+        out[self.certain] = 0.0
+        return out
+
+    def locate(self, mixture: Mixture, masses: Array) -> Array:
+        """The rows at which the running sum of probabilities passes each mass."""
+        if self.score is None:
+            return np.minimum((masses / mixture.by_score).astype(np.intp), self.rows.count - 1)
+        if self._cumulative is None:
+            drawable = self.drawable(mixture)
+            self._cumulative = np.cumsum(drawable, out=drawable)
+        # Rounding must not push a draw beyond the last row that has any probability.
+        inside = np.minimum(masses, np.nextafter(self._cumulative[-1], 0))
+        return np.asarray(self._cumulative.searchsorted(inside, side="right"))
+
+
+def make_chunk(
+    scorer: Scorer, threshold: float | None, keep_leverage: bool, values: Values
+) -> Chunk:
+    score, leverage = scorer(values)
+    certain, sums = _NONE, np.zeros((2, 2))
+    sums[0, 0] = values.rows.count if score is None else score.sum()
+    if score is not None and leverage is not None:
+        sums[0, 1] = leverage.sum()
+        if threshold is not None and sums[0, 1] > threshold:
+            certain = np.flatnonzero(leverage > threshold + _TIE)
+            sums[1] = score[certain].sum(), leverage[certain].sum()
+    return Chunk(values.rows, score, leverage if keep_leverage else None, certain, sums)
+
+
+@dataclass(frozen=True)
+class _Total:
+    start: int
+    count: int
+    certain: int
+    sums: Array
+
+
+def _first_pass(
+    chunk_of: Callable[[Values], Chunk], store: bool, values: Values, _: Block
+) -> tuple[_Total, Chunk | None]:
+    chunk = chunk_of(values)
+    total = _Total(chunk.rows.start, chunk.rows.count, len(chunk.certain), chunk.sums)
+    return total, chunk if store else None
+
+
+def _later_pass(
+    chunk_of: Callable[[Values], Chunk],
+    function: Callable[[Chunk, Block | None], T],
+    values: Values,
+    block: Block,
+) -> tuple[Array, T]:
+    chunk = chunk_of(values)
+    return chunk.sums, function(chunk, block)
+
+
+class Distribution:
+    def __init__(self, data: DesignData, scorer: Scorer, recipe: Recipe) -> None:
+        self.data, self.scorer = data, scorer
+        source = data.source
+        store = not source.remote and (source.resident or source.n_rows <= STORED_ROWS)
+        keep_leverage = recipe.leverage_mix > 0 or scorer.sketched
+        self.chunk_of = partial(make_chunk, scorer, recipe.certain_leverage, keep_leverage)
+        builds = recipe.uses_leverage or recipe.method != "UNIF"
+        self._block_rows = scorer.layout.block_rows if builds else SCAN_ROWS
+        job = partial(_first_pass, self.chunk_of, store)
+        found = list(data.rows.map(job, "Scores", self._block_rows))
+        self._chunks = [chunk for _, chunk in found if chunk is not None]
+        totals = [total for total, _ in found]
+        self.n = data.n
+        self.starts = np.array([total.start for total in totals])
+        self.ranks = np.cumsum([0, *(total.count for total in totals)])  # complete rows before each
+        self.n_certain = sum(total.certain for total in totals)
+        self._sums = np.array([total.sums for total in totals])
+        self._score_sum, self.leverage_sum = self._sums[:, 0].sum(axis=0)
+        if not 0 < self._score_sum < np.inf:
+            raise DataError(
+                f"The {recipe.method} scores sum to {self._score_sum}, so they give no "
+                "probabilities. Check for columns that are all zero or enormous, and the focus."
+            )
+        self.mixture = self.mixed(recipe.leverage_mix)
+
+    def mixed(self, share: float) -> Mixture:
+        """π with this share of it proportional to leverage."""
+        return Mixture((1 - share) / self._score_sum, share / self.leverage_sum if share else 0.0)
+
+    def for_drawing(self, mixture: Mixture) -> tuple[Mixture, Array]:
+        """π renormalised over the rows that are not certain, and each block's share of it."""
+        masses = (self._sums[:, 0] - self._sums[:, 1]) @ [mixture.by_score, mixture.by_leverage]
+        total = masses.sum()
+        if not total > 0:
+            raise DataError(
+                "Only certain rows have any probability, so nothing is left to draw. Use "
+                "method='FULL', or raise certain_leverage."
+            )
+        return Mixture(mixture.by_score / total, mixture.by_leverage / total), masses / total
+
+    def visit(self, function: Callable[[Chunk, Block | None], T], label: str) -> Iterator[T]:
+        """A function of each chunk, and of its block if that had to be read again."""
+        if self._chunks:
+            yield from (function(chunk, None) for chunk in self._chunks)
+            return
+        job = partial(_later_pass, self.chunk_of, function)
+        for number, (sums, result) in enumerate(self.data.rows.map(job, label, self._block_rows)):
+            if number >= len(self._sums) or not np.allclose(sums, self._sums[number], 1e-7, 0):
+                raise changed()
+            yield result
+
+    def probabilities(self) -> tuple[Array, Array]:
+        """The positions of the complete rows, and π before certain rows are set aside."""
+        parts = self.visit(partial(_listed, self.mixture), "Probabilities")
+        positions, values = zip(*parts, strict=True)
+        return np.concatenate(positions), np.concatenate(values)
+
+
+def _listed(mixture: Mixture, chunk: Chunk, _: Block | None) -> tuple[Array, Array]:
+    return chunk.rows.positions(), chunk.probability(mixture)

@@ -1,0 +1,151 @@
+"""Draw rows, with replacement or by priority sampling.
+
+The random numbers belong to draws or to rows, never to blocks, so a seed gives the same sample
+however the data are cut up.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from subsampled_ols._types import Array
+from subsampled_ols.sampling._distribution import Chunk, Distribution, Mixture
+from subsampled_ols.sources._base import Block, join
+
+# Keeps our stream apart from default_rng(seed), with which the user may have made the data.
+_STREAM = (0x5A4D_504C,)
+
+
+@dataclass(frozen=True)
+class Draw:
+    """The distinct sampled rows, in the order of the data."""
+
+    position: Array
+    count: Array  # k
+    expected: Array  # m
+    probability: Array  # π among the rows that are not certain; 0 for those
+    certain: Array
+    replace: bool
+    rate: float  # m = rate · π; without replacement, capped at 1
+
+    @property
+    def weight(self) -> Array:
+        return np.asarray(self.count / self.expected)
+
+    @property
+    def correction(self) -> Array:
+        """c: the share of its variance that a row keeps once it can be drawn only once."""
+        return np.where(self.certain, 0.0, 1.0) if self.replace else 1.0 - self.expected
+
+    def take(self, rows: Array) -> "Draw":
+        names = ("position", "count", "expected", "probability", "certain")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+
+def expected_counts(probability: Array, rate: float, replace: bool) -> Array:
+    if replace:
+        return rate * probability
+    return np.minimum(1.0, rate * probability) if np.isfinite(rate) else 1.0 * (probability > 0)
+
+
+@dataclass(frozen=True)
+class _Pick:
+    position: Array
+    probability: Array
+    mark: Array  # a count or a priority; infinite for a certain row
+    block: Block | None
+
+
+def _pick(chunk: Chunk, block: Block | None, mixture: Mixture, ranks: Array, mark: Array) -> _Pick:
+    probability = chunk.probability(mixture, ranks)
+    if len(chunk.certain):
+        ranks = np.append(ranks, chunk.certain)
+        order = np.argsort(ranks)
+        ranks = ranks[order]
+        probability = np.append(probability, np.zeros(len(chunk.certain)))[order]
+        mark = np.append(mark, np.full(len(chunk.certain), np.inf))[order]
+    position = chunk.rows.positions(ranks)
+    return _Pick(position, probability, mark, block and block.take(position - block.start))
+
+
+def _gather(distribution: Distribution, picker: Callable[[Chunk, Block | None], _Pick]) -> _Pick:
+    picks = list(distribution.visit(picker, "Drawing"))
+    blocks = [pick.block for pick in picks if pick.block is not None]
+    return _Pick(
+        np.concatenate([pick.position for pick in picks]),
+        np.concatenate([pick.probability for pick in picks]),
+        np.concatenate([pick.mark for pick in picks]),
+        join(blocks) if blocks else None,
+    )
+
+
+def _pick_by_mass(
+    mixture: Mixture, masses: dict[int, Array], chunk: Chunk, block: Block | None
+) -> _Pick:
+    hits = chunk.locate(mixture, masses[chunk.rows.start])
+    return _pick(chunk, block, mixture, hits, np.ones(len(hits)))
+
+
+def with_replacement(distribution: Distribution, r: int, seed: int) -> tuple[Draw, Block | None]:
+    """r independent draws, and their rows if the draw had to read them anyway."""
+    mixture, shares = distribution.for_drawing(distribution.mixture)
+    edges = np.append(0.0, np.cumsum(shares))
+    uniform = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=_STREAM)).random(r)
+    uniform = np.sort(uniform) * edges[-1]
+    cuts = np.searchsorted(uniform, edges)
+    masses = {
+        start: uniform[cuts[k] : cuts[k + 1]] - edges[k]
+        for k, start in enumerate(distribution.starts.tolist())
+    }
+    pick = _gather(distribution, partial(_pick_by_mass, mixture, masses))
+    first = np.flatnonzero(np.diff(pick.position, prepend=-1))
+    count = np.diff(first, append=len(pick.position))
+    return _finish(pick, first, count, float(r), replace=True)
+
+
+def _pick_by_priority(
+    mixture: Mixture,
+    seed: int,
+    ranks: dict[int, int],
+    floor: float,
+    chunk: Chunk,
+    block: Block | None,
+) -> _Pick:
+    bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=_STREAM))
+    bits.advance(ranks[chunk.rows.start])  # the i-th complete row gets the stream's i-th number
+    priority = chunk.drawable(mixture)
+    priority /= 1.0 - np.random.Generator(bits).random(chunk.rows.count)
+    hits = np.flatnonzero(priority > floor)
+    return _pick(chunk, block, mixture, hits, priority[hits])
+
+
+def by_priority(
+    distribution: Distribution, r: int, seed: int, mixture: Mixture | None = None
+) -> tuple[Draw, Block | None]:
+    """The r rows of highest priority π/u, besides the certain ones."""
+    mixture, _ = distribution.for_drawing(mixture or distribution.mixture)
+    ranks = dict(zip(distribution.starts.tolist(), distribution.ranks.tolist(), strict=False))
+    # Only rows above a floor are gathered. It lets 1.5 r through unless π is very uneven.
+    floor = 1 / (1.5 * r + 50) if r < distribution.n - distribution.n_certain else 0.0
+    step = 2.0
+    while True:
+        pick = _gather(distribution, partial(_pick_by_priority, mixture, seed, ranks, floor))
+        wanted = r + distribution.n_certain
+        if len(pick.mark) > wanted or floor == 0:
+            break
+        floor, step = floor / step, step * step
+    order = np.argsort(-pick.mark, kind="stable")
+    rate = 1 / pick.mark[order[wanted]] if len(order) > wanted else np.inf
+    chosen = np.sort(order[:wanted])
+    return _finish(pick, chosen, np.ones(len(chosen), np.int64), float(rate), replace=False)
+
+
+def _finish(
+    pick: _Pick, chosen: Array, count: Array, rate: float, *, replace: bool
+) -> tuple[Draw, Block | None]:
+    probability, certain = pick.probability[chosen], np.isinf(pick.mark[chosen])
+    expected = np.where(certain, 1.0, expected_counts(probability, rate, replace))
+    draw = Draw(pick.position[chosen], count, expected, probability, certain, replace, rate)
+    return draw, pick.block and pick.block.take(chosen)

@@ -1,0 +1,58 @@
+"""The full data as the sampler sees them, with the costly results remembered."""
+
+import threading
+from functools import cached_property
+
+import numpy as np
+
+from subsampled_ols._linalg import Solution
+from subsampled_ols.errors import DataError
+from subsampled_ols.formula._data import DesignData
+from subsampled_ols.sampling._distribution import Distribution
+from subsampled_ols.sampling._exact import factor_all_rows
+from subsampled_ols.sampling._methods import Recipe
+from subsampled_ols.sampling._scores import Metric, Scorer
+from subsampled_ols.sampling._sketch import sketch_is_cheaper, sketched_distribution
+
+_CACHED_ROWS = 24_000_000  # over all the distributions kept, at 16 to 24 bytes a row
+_MOST_CACHED = 32
+
+
+class Population:
+    def __init__(self, data: DesignData) -> None:
+        self.data = data
+        self._distributions: dict[Recipe, Distribution] = {}
+        self._lock = threading.Lock()
+
+    @cached_property
+    def exact(self) -> Solution:
+        """Least squares on all rows."""
+        solution = factor_all_rows(self.data)
+        if not solution.rank:
+            raise DataError("Every column of the design is zero. Check the terms.")
+        return solution
+
+    def exact_metric(self) -> Metric:
+        exact, n = self.exact, self.data.n
+        coefficients, sigma = None, 0.0
+        if self.data.design.response is not None:
+            coefficients = exact.coefficients
+            sigma = float(np.sqrt(exact.leftover[0, 0] / (n - exact.rank)))
+        return Metric(exact.root, n, coefficients, sigma, exact.well_conditioned, False)
+
+    def distribution(self, recipe: Recipe) -> Distribution:
+        with self._lock:
+            found = self._distributions.pop(recipe, None) or self._compute(recipe)
+            self._distributions[recipe] = found  # last in the order: most recently used
+            while len(self._distributions) > min(max(2, _CACHED_ROWS // found.n), _MOST_CACHED):
+                del self._distributions[next(iter(self._distributions))]
+            return found
+
+    def _compute(self, recipe: Recipe) -> Distribution:
+        data = self.data
+        if not recipe.uses_leverage:
+            return Distribution(data, Scorer(data.design, recipe, None), recipe)
+        if recipe.scores == "sketch" or (recipe.scores == "auto" and sketch_is_cheaper(data)):
+            if (sketched := sketched_distribution(data, recipe)) is not None:
+                return sketched
+        return Distribution(data, Scorer(data.design, recipe, self.exact_metric()), recipe)

@@ -1,0 +1,1 @@
+"""Internal: columns in row blocks, from frames, files and Dask."""

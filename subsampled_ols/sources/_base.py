@@ -1,0 +1,120 @@
+"""What every source offers: map a function over row blocks, and take rows."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from subsampled_ols._messages import nearest
+from subsampled_ols._types import Array
+from subsampled_ols.errors import DataError
+from subsampled_ols.sources._columns import Column, concatenate
+
+T = TypeVar("T")
+
+SCAN_ROWS = 65_536  # block size for passes that build no design matrix
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows of named columns. ``start`` is the position of the first in the source."""
+
+    start: int
+    size: int
+    columns: dict[str, Column]
+    index: pd.Index | None = None  # given only where a later look-up would cost a pass
+
+    def take(self, rows: Array) -> "Block":
+        index = None if self.index is None else self.index[rows]
+        return Block(0, len(rows), {k: column[rows] for k, column in self.columns.items()}, index)
+
+    def slice(self, first: int, rows: int) -> "Block":
+        part = slice(first, first + rows)
+        index = None if self.index is None else self.index[part]
+        columns = {name: column[part] for name, column in self.columns.items()}
+        return Block(self.start + first, min(rows, self.size - first), columns, index)
+
+    def split(self, rows: int) -> Iterator["Block"]:
+        return (self.slice(first, rows) for first in range(0, self.size, rows))
+
+
+def join(blocks: Sequence[Block]) -> Block:
+    """The rows of several blocks as one."""
+    blocks = [block for block in blocks if block.size] or blocks[:1]
+    first = blocks[0]
+    columns = {k: concatenate([block.columns[k] for block in blocks], k) for k in first.columns}
+    index = None if first.index is None else first.index.append([b.index for b in blocks[1:]])
+    return Block(0, sum(block.size for block in blocks), columns, index)
+
+
+def within(positions: Array, start: int, size: int) -> Array:
+    """Those of the sorted positions that fall in a run of rows, counted from its start."""
+    first, last = np.searchsorted(positions, [start, start + size])
+    return positions[first:last] - start
+
+
+def _take_from(positions: Array, block: Block) -> Block:
+    return block.take(within(positions, block.start, block.size))
+
+
+class Source(ABC):
+    """A table that can be read more than once, its rows always in the same order."""
+
+    names: tuple[str, ...]
+    resident = False  # the data are in memory, so a few numbers a row are affordable
+    remote = False  # block functions run in other processes
+
+    def prepare(self, names: Sequence[str]) -> None:
+        """Check that these columns can be read, and do any work that is needed only once."""
+        counts = Counter(self.names)
+        for name in names:
+            if not counts[name]:
+                raise DataError(f"The data have no column {name!r}. {nearest(name, self.names)}")
+            if counts[name] > 1:
+                raise DataError(
+                    f"The data have {counts[name]} columns named {name!r}. Rename or drop the "
+                    "duplicates."
+                )
+
+    @property
+    @abstractmethod
+    def n_rows(self) -> int:
+        """The number of rows, complete or not. Call ``prepare`` first."""
+
+    @abstractmethod
+    def map(
+        self,
+        function: Callable[[Block], T],
+        names: Sequence[str],
+        rows: int,
+        label: str,
+        merge: Callable[[T, T], T] | None = None,
+    ) -> Iterator[T]:
+        """``function`` of each block of at most ``rows`` rows, in order.
+
+        Given ``merge``, a source may combine neighbouring results before it returns them.
+        """
+
+    def take(self, positions: Array, names: Sequence[str]) -> Block:
+        """The rows at sorted positions."""
+        return join(list(self.map(partial(_take_from, positions), names, SCAN_ROWS, "Reading")))
+
+    def head(self, rows: int, names: Sequence[str]) -> Block:
+        return self.take(np.arange(min(rows, self.n_rows)), names)
+
+    @abstractmethod
+    def frame(self, positions: Array) -> pd.DataFrame:
+        """The rows at sorted positions, with every column in its own type."""
+
+    def index(self, positions: Array | None = None) -> pd.Index:
+        """The labels of some rows, or of all."""
+        return pd.RangeIndex(self.n_rows) if positions is None else pd.Index(positions)
+
+    def adopt(self, name: str, values: Any) -> bool:
+        """Take an array of the caller's as one more column, if it is one."""
+        return False

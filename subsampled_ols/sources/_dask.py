@@ -1,0 +1,153 @@
+"""A Dask DataFrame: the same block functions, run by Dask's scheduler."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.callbacks import Callback
+
+from subsampled_ols._types import Array
+from subsampled_ols.errors import DataError
+from subsampled_ols.sources._base import Block, Source, T, join, within
+from subsampled_ols.sources._columns import to_column
+from subsampled_ols.sources._local import block_rows
+from subsampled_ols.sources._progress import progress_bar
+from subsampled_ols.sources._threads import single_blas_thread
+
+Job = Callable[[pd.DataFrame, int], Any]
+
+
+def _checked(job: Job, start: int, size: int, part: pd.DataFrame) -> Any:
+    if len(part) != size:
+        raise DataError(
+            f"A Dask partition had {size:,} rows and now has {len(part):,}. Call .persist() on "
+            "the frame, so that every pass sees the same rows."
+        )
+    with single_blas_thread():
+        return job(part, start)
+
+
+def _block(part: pd.DataFrame, start: int) -> Block:
+    columns = {str(key): to_column(part[key], str(key)) for key in part.columns}
+    return Block(start, len(part), columns, part.index)
+
+
+def _map_part(
+    function: Callable[[Block], T],
+    rows: int,
+    merge: Callable[[T, T], T] | None,
+    part: pd.DataFrame,
+    start: int,
+) -> list[T]:
+    results = map(function, _block(part, start).split(rows))
+    return list(results) if merge is None else [reduce(merge, results)]
+
+
+def _take_part(positions: Array, part: pd.DataFrame, start: int) -> pd.DataFrame:
+    return part.take(within(positions, start, len(part)))
+
+
+def _index_part(part: pd.DataFrame, start: int) -> pd.Index:
+    return part.index
+
+
+def _client() -> Any:
+    """The distributed client that Dask itself would use, if any."""
+    if "distributed" not in sys.modules:
+        return None
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def _compute(tasks: list[Any], sizes: list[int], label: str) -> Iterator[Any]:
+    with progress_bar(label, sum(sizes) or None) as advance:
+        if (client := _client()) is None:
+            rows = {task.key: size for task, size in zip(tasks, sizes, strict=True)}
+            watcher: Any = Callback
+            with watcher(posttask=lambda key, *_: advance(rows.get(key, 0))):
+                results = dask.base.compute(*tasks)
+            yield from results
+            return
+        futures = client.compute(tasks)
+        try:
+            for future, size in zip(futures, sizes, strict=True):
+                yield future.result()
+                advance(size)
+        finally:
+            client.cancel(futures)
+
+
+class DaskSource(Source):
+    remote = True
+
+    def __init__(self, frame: Any) -> None:
+        self._frame = frame
+        self._keys = {str(key): key for key in frame.columns}
+        self.names = tuple(str(key) for key in frame.columns)
+        self._held: dict[str, Any] = {}
+        self._known_sizes: dict[tuple[str, ...], list[int]] = {}
+
+    def prepare(self, names: Sequence[str]) -> None:
+        super().prepare(names)
+        self._held.update({name: self._keys[name] for name in names})
+
+    def _partitions(self, names: Sequence[str] | None = None) -> list[Any]:
+        # Dask fuses partitions differently for each choice of columns, so every pass makes the
+        # same choice and narrows it afterwards.
+        held = list(self._held.values()) or list(self._frame.columns[:1])
+        parts = self._frame[held].to_delayed()
+        return list(parts if names is None else (p[[self._keys[k] for k in names]] for p in parts))
+
+    def _sizes(self) -> list[int]:
+        key = tuple(self._held)
+        if key not in self._known_sizes:
+            tasks = [dask.delayed(len)(part) for part in self._partitions()]
+            self._known_sizes[key] = list(_compute(tasks, [0] * len(tasks), "Counting"))
+        return self._known_sizes[key]
+
+    @property
+    def n_rows(self) -> int:
+        return sum(self._sizes())
+
+    def _run(
+        self, job: Job, names: Sequence[str], label: str, only: Array | None = None
+    ) -> Iterator[Any]:
+        """``job`` of each partition that has rows, or that has one of the rows in ``only``."""
+        tasks, sizes, start = [], [], 0
+        shared = dask.delayed(partial(_checked, job), pure=False)
+        for part, size in zip(self._partitions(names), self._sizes(), strict=True):
+            if size and (only is None or len(within(only, start, size))):
+                tasks.append(shared(start, size, part))
+                sizes.append(size)
+            start += size
+        return _compute(tasks, sizes, label)
+
+    def map(
+        self,
+        function: Callable[[Block], T],
+        names: Sequence[str],
+        rows: int,
+        label: str,
+        merge: Callable[[T, T], T] | None = None,
+    ) -> Iterator[T]:
+        job = partial(_map_part, function, block_rows(rows), merge)
+        for results in self._run(job, names, label):
+            yield from results
+
+    def _rows(self, positions: Array, names: Sequence[str]) -> list[pd.DataFrame]:
+        return list(self._run(partial(_take_part, positions), names, "Reading", positions))
+
+    def take(self, positions: Array, names: Sequence[str]) -> Block:
+        return join([_block(part, 0) for part in self._rows(positions, names)])
+
+    def frame(self, positions: Array) -> pd.DataFrame:
+        return pd.concat(self._rows(positions, self.names))
+
+    def index(self, positions: Array | None = None) -> pd.Index:
+        parts = list(self._run(_index_part, [], "Reading"))
+        labels = parts[0].append(parts[1:]) if parts else pd.Index(np.empty(0, int))
+        return labels if positions is None else labels[positions]

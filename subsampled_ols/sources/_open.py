@@ -1,0 +1,72 @@
+"""Choose the source for whatever the user passed as ``data``."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from subsampled_ols._messages import listing
+from subsampled_ols.errors import FileError, InputTypeError, OptionError
+from subsampled_ols.sources import _arrow, _memory
+from subsampled_ols.sources._base import Source
+
+
+def open_source(data: Any, read_options: Mapping[str, Any] | None = None) -> Source:
+    places = [data] if isinstance(data, str | os.PathLike) else data
+    if isinstance(places, list | tuple) and places:
+        if all(isinstance(place, str | os.PathLike) for place in places):
+            return _open_files(places, read_options)
+    _refuse_options(read_options)
+    # Optional libraries are recognised by name, so that none has to be imported.
+    library, kind = type(data).__module__.lstrip("_").split(".")[0], type(data).__name__
+    if isinstance(data, pd.DataFrame):
+        return _memory.from_pandas(data)
+    if isinstance(data, Mapping):
+        return _memory.from_mapping(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return _memory.from_mapping({name: data[name] for name in data.dtype.names})
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return _arrow.from_table(pa.table(data))
+    if (library, kind) == ("polars", "DataFrame"):
+        return _arrow.from_polars(data)
+    if (library, kind) == ("polars", "LazyFrame"):
+        return _arrow.from_lazy_frame(data)
+    if kind == "DuckDBPyRelation":
+        return _arrow.from_duckdb(data)
+    if library == "pyarrow" and kind.endswith("Dataset") and hasattr(data, "count_rows"):
+        from subsampled_ols.sources._files import DatasetSource
+
+        return DatasetSource(data)
+    if library.startswith("dask") and kind == "DataFrame":
+        from subsampled_ols.sources._dask import DaskSource
+
+        return DaskSource(data)
+    raise InputTypeError(
+        f"data cannot be a {kind}. Pass a pandas, Polars or Dask frame, an Arrow table or "
+        "dataset, a DuckDB relation, a dict of arrays, or paths of Parquet, Feather or CSV files."
+    )
+
+
+def _refuse_options(read_options: Mapping[str, Any] | None) -> None:
+    if read_options:
+        raise OptionError("read_options applies to CSV files only. Leave it out for these data.")
+
+
+def _open_files(places: Sequence[Any], read_options: Mapping[str, Any] | None) -> Source:
+    from subsampled_ols.sources import _csv, _files, _paths
+
+    paths, tails = _paths.expand(places)
+    forms = {_paths.file_format(path) or "csv": path for path in paths}
+    if len(forms) > 1:
+        raise FileError(
+            f"The files are of different formats: {listing(map(str, forms.values()))}. Choose "
+            "one kind, with a pattern such as '*.parquet'."
+        )
+    hive = _paths.hive_columns(tails) if len(paths) > 1 or tails[0] != paths[0] else {}
+    if "csv" in forms:
+        return _csv.open_csv(paths, hive, read_options)
+    _refuse_options(read_options)
+    return _files.ColumnarFiles(paths, next(iter(forms)), hive)
