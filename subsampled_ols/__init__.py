@@ -1,9 +1,10 @@
 """Least squares on the rows that matter most, with honest standard errors.
 
-The public interface is ``__all__``. The stage packages and underscored names are internal.
+The public interface is ``__all__`` and the ``plots`` module.
+The stage packages and underscored names are internal.
 """
 
-from subsampled_ols import datasets, errors
+from subsampled_ols import datasets, errors, simulation
 from subsampled_ols.errors import (
     DataError,
     DataWarning,
@@ -19,6 +20,7 @@ from subsampled_ols.errors import (
     SubsampledOLSWarning,
 )
 from subsampled_ols.model import SubsampledOLS, smols
+from subsampled_ols.planning._plan import SamplePlan, plan_sample
 from subsampled_ols.results._results import SubsampledOLSResults
 
 __version__ = "0.1.0"
@@ -34,11 +36,14 @@ __all__ = [
     "MissingFileError",
     "OptionError",
     "RankWarning",
+    "SamplePlan",
     "SubsampledOLS",
     "SubsampledOLSError",
     "SubsampledOLSResults",
     "SubsampledOLSWarning",
     "datasets",
     "errors",
+    "plan_sample",
+    "simulation",
     "smols",
 ]

@@ -70,8 +70,8 @@ def make_flights(n: int = 100_000, *, rng: Seed = None) -> pd.DataFrame:
         np.exp(6.95 + 0.62 * generator.standard_normal(n) - 0.42) - 110, 30, 4962
     ).round()
     crs_elapsed = (41 + 0.122 * distance + generator.normal(0, 8, n)).clip(20).round()
-    taxi_in = skewed(5.6, 0.46, 12).clip(1, 250).round()
-    taxi_out = (skewed(13.2, 0.42, 10) + 0.008 * crs_elapsed).clip(1, 400).round()
+    taxi_in = skewed(5.5, 0.5, 9).clip(1, 250).round()
+    taxi_out = (skewed(12.9, 0.48, 7.5) + 0.008 * crs_elapsed).clip(1, 400).round()
     late = generator.random(n) < 0.22 + 0.36 * (minute - 300) / 1080
     wait = np.where(
         generator.random(n) < 0.004,
@@ -105,7 +105,7 @@ def make_flights(n: int = 100_000, *, rng: Seed = None) -> pd.DataFrame:
             "year": date.year,
             "month": date.month,
             "day": date.day,
-            "day_of_week": date.dayofweek + 1,
+            "day_of_week": date.day_of_week + 1,
             "crs_dep_time": (minute // 60 * 100 + minute % 60).astype(np.int32),
             "carrier": _labels(generator, carriers, 0.88 ** np.arange(20), n),
             "flight_num": _labels(

@@ -100,7 +100,7 @@ class SubsampledOLS:
         rng: Seed = None,
         progress: Progress = "auto",
     ) -> SubsampledOLSResults:
-        """Draw a sample and fit it, with the options of ``smols``. Scores are kept for next time."""
+        """Draw a sample and fit it, with the options of ``smols``. Scores are reused."""
         scoring = Scoring.check(
             method, scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
         )

@@ -44,6 +44,7 @@ class Residuals:
 def from_all_rows(solution: Solution, constant: Array | None, n: int) -> Estimate:
     """``solution`` has y and, if ``constant`` is None, a column of ones."""
     theta, rss = solution.rotated[:, 0], max(solution.leftover[0, 0], 0.0)
+    ones: Array | None
     if constant is not None:
         ones = solution.upper @ constant
     else:

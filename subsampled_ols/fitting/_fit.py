@@ -91,7 +91,7 @@ class Evidence:
         return changed.with_residuals(self.residuals)
 
     def functions(self, rows: Array) -> tuple[Array, Array]:
-        """Lβ̂, and the matrix A for which it varies as Aθ. Both are NaN where Lβ is not identified."""
+        """Lβ̂, and A such that it varies as Aθ. Both are NaN where Lβ is not identified."""
         estimate, working = self.estimate, self.design.working_rows(rows)
         loadings = working @ estimate.root
         if estimate.sample_null.size or estimate.alias_null.size:

@@ -76,7 +76,7 @@ class Layout:
         return max(_BLOCK_CELLS // max(len(self.held), 8), 16_384 if steps > 16 else 2_048)
 
     def build(self, values: Values, *, keep: bool = False) -> "DesignBlock":
-        """The block for some rows. Unless ``keep``, it is valid until this thread builds another."""
+        """Unless ``keep``, the block is valid only until this thread builds another."""
         data = {
             name: numbers(factor, values.factors[name])
             if factor.levels is None
@@ -89,9 +89,9 @@ class Layout:
     def _held_columns(self, values: Values, data: dict[str, Array], keep: bool) -> Array:
         matrices = [array for array in data.values() if array.ndim == 2]
         by_rows = len(data) == 1 and bool(matrices) and matrices[0].flags.c_contiguous
-        if by_rows and matrices[0].shape[1] == self.width and len(self.plain) == 1 and not keep:
-            if not len(self._shifted):
-                return matrices[0]  # the user's own array will do
+        whole = by_rows and matrices[0].shape[1] == self.width and len(self.plain) == 1
+        if whole and not keep and not len(self._shifted):
+            return matrices[0]  # the user's own array will do
         shape = values.rows.count, len(self.held)
         order: Literal["C", "F"] = "C" if by_rows else "F"
         out = np.empty(shape, order=order) if keep else _scratch("design", *shape, order)

@@ -53,9 +53,9 @@ def functions_named(design: Design, given: Any) -> Array:
 def spell(row: Array, names: Sequence[str]) -> str:
     """A row of L as text, such as ``a - 2 * b``."""
     used = np.flatnonzero(row)
-    text = "".join(
-        f" {'-' if row[j] < 0 else '+'} {'' if abs(row[j]) == 1 else f'{abs(row[j]):g} * '}{names[j]}"
-        for j in used[:6]
-    )
+    text = ""
+    for j in used[:6]:
+        size = "" if abs(row[j]) == 1 else f"{abs(row[j]):g} * "
+        text += f" {'-' if row[j] < 0 else '+'} {size}{names[j]}"
     text = text.removeprefix(" + ").replace(" - ", "-", text.startswith(" - "))
     return text + (" + ..." if len(used) > 6 else "")

@@ -61,7 +61,7 @@ class CompleteRows:
         *,
         also: Sequence[str] = (),
     ) -> Iterator[T]:
-        """``function`` of each block that has complete rows; ``also`` names more columns to read."""
+        """``function`` of each block with complete rows; ``also`` names more columns to read."""
         total, columns = Tally(), list(dict.fromkeys([*self.columns, *also]))
         job = partial(_on_block, self.factors, function)
         combine = merge and partial(_merged, merge)

@@ -52,7 +52,7 @@ class Design:
         return flags
 
     def working_rows(self, rows: Array) -> Array:
-        """L for working coefficients, from L for the user's: Lβ = working_rows(L) β_w + offset(L)."""
+        """L for the working coefficients b: Lβ = working_rows(L) b + offset(L)."""
         if self.constant is None:
             return rows
         return np.asarray(rows - np.outer(rows @ self.constant, self.shift))
@@ -88,7 +88,7 @@ class Design:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Design":
-        parts = {
+        parts: dict[str, Any] = {
             "factors": {factor["name"]: Factor(**factor) for factor in state["factors"]},
             "subterms": [Subterm(**subterm) for subterm in state["subterms"]],
             "response": state["response"] and Factor(**state["response"]),

@@ -17,14 +17,15 @@ from subsampled_ols.formula._transforms import BUILTINS
 _ABSENT = object()
 _ROW_BY_ROW = (np.where, np.clip, np.round, np.nan_to_num, BUILTINS["I"], BUILTINS["C"])
 # Calls that give a hole a value on purpose.
-_HOLE_WORDS = frozenset(
-    ["isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna", "nan_to_num"]
-    + ["fmax", "fmin", "nansum", "nanmean", "combine_first", "ffill", "bfill", "interpolate"]
-)
-_WHOLE_COLUMN_WORDS = frozenset(
-    ["shift", "roll", "rolling", "expanding", "ewm", "rank", "ffill", "bfill", "interpolate"]
-    + ["cumsum", "cumprod", "cummax", "cummin", "cumcount", "diff", "pct_change", "groupby", "qcut"]
-)
+_HOLE_WORDS = {
+    *("isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna", "nan_to_num"),
+    *("fmax", "fmin", "nansum", "nanmean", "combine_first"),
+}
+# Calls whose dependence on other rows a few witnesses might not show.
+_WHOLE_COLUMN_WORDS = {
+    *("shift", "roll", "rolling", "expanding", "ewm", "rank", "ffill", "bfill", "interpolate"),
+    *("cumsum", "cumprod", "cummax", "cummin", "diff", "pct_change", "groupby", "qcut"),
+}
 _HARMLESS_NODES = (
     *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple),
     *(ast.Call, ast.keyword, ast.Load, ast.operator, ast.unaryop, ast.cmpop),
@@ -220,7 +221,8 @@ class Expression:
     def _harmless(self, node: ast.AST) -> bool:
         """Whether a node can do nothing but arithmetic, whoever wrote it."""
         if isinstance(node, ast.Name):
-            return node.id in BUILTINS or node.id in self.borrowed or node.id not in self.names
+            known = node.id in BUILTINS and node.id != "Q"  # patsy's Q inspects the stack
+            return known or node.id in self.borrowed or node.id not in self.names
         if isinstance(node, ast.Attribute):
             constant = isinstance(self._value(node), float)
             return self._value(node.value) is np and (constant or self._elementwise(node))

@@ -1,7 +1,7 @@
 """A factor: an expression with all that was learnt about it, and its value on a block."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
 from types import CodeType
@@ -34,11 +34,13 @@ class Factor:
     trusted: bool = True
 
     @classmethod
-    def parse(cls, code: str, available: Collection[str], scope: Mapping[str, Any]) -> "Factor":
-        expression = Expression(code, available, scope)
-        states: list[dict[str, Any] | None] = [None] * len(expression.calls)
-        self = cls(code, tuple(expression.variables), code, expression.borrowed, states)
-        self.__dict__["expression"] = expression
+    def parse(
+        cls, code: str, available: Collection[str], scope: Mapping[str, Any], trusted: bool
+    ) -> "Factor":
+        expression = _compile(code, available, scope, trusted)
+        self = cls(code, tuple(expression.variables), code, expression.borrowed, trusted=trusted)
+        self.states = [None] * len(expression.calls)
+        vars(self)["expression"] = expression
         return self
 
     def state(self) -> dict[str, Any]:
@@ -55,15 +57,7 @@ class Factor:
         if self.code is None:
             return None
         scope = _scope.thaw(self.scope) if isinstance(self.scope, bytes) else self.scope
-        try:
-            expression = Expression(self.code, self.columns, scope)
-        except FormulaError as error:
-            if self.trusted:
-                raise
-            raise untrusted(self.name) from error
-        if not self.trusted and not expression.harmless:
-            raise untrusted(self.name)
-        return expression
+        return _compile(self.code, self.columns, scope, self.trusted)
 
     @cached_property
     def column(self) -> str | None:
@@ -145,9 +139,16 @@ class Factor:
         return codes
 
 
-def untrusted(name: str) -> FormulaError:
-    return FormulaError(
-        f"{name} comes from a saved plan and is more than arithmetic on columns, so it was not "
+def _compile(
+    code: str, available: Collection[str], scope: Mapping[str, Any], trusted: bool
+) -> Expression:
+    if trusted:
+        return Expression(code, available, scope)
+    with suppress(FormulaError):
+        if (expression := Expression(code, available, scope)).harmless:
+            return expression
+    raise FormulaError(
+        f"{code} comes from a saved plan and is more than arithmetic on columns, so it was not "
         "run. If you trust the file, define the functions it needs and load it with "
         "SamplePlan.load(path, trust=True)."
     )

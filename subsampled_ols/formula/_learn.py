@@ -14,7 +14,7 @@ from subsampled_ols.formula._data import CompleteRows, DesignData, split_matrix
 from subsampled_ols.formula._design import Design, columns_of
 from subsampled_ols.formula._evaluate import Values, evaluate
 from subsampled_ols.formula._expression import bare_names
-from subsampled_ols.formula._factor import Factor, looks_numeric, untrusted
+from subsampled_ols.formula._factor import Factor, looks_numeric
 from subsampled_ols.formula._rewrite import MOST_COLUMNS, quoting_hint, rewrite
 from subsampled_ols.formula._states import learn_states
 from subsampled_ols.formula._survey import survey
@@ -33,21 +33,24 @@ def from_formula(
     *,
     also: Sequence[str] = (),
     trusted: bool = True,
+    measured: bool = True,
 ) -> DesignData:
-    """Learn the design. The columns in ``also`` are read along with the formula's."""
+    """Learn the design.
+
+    The columns in ``also`` are read along with the formula's. Unless ``measured``, the response
+    does not exist yet and is passed over.
+    """
     try:
         left, right = _patsy.parse(rewrite(formula, source.names))
         if len(left) > 1 or (left and len(left[0]) != 1):
             raise FormulaError("The left of '~' must be one response. For a sum, write I(a + b).")
+        left = left if measured else []
         codes = list(dict.fromkeys(code for term in [*right, *left] for code in term))
         available = dict.fromkeys(source.names)
         for name in bare_names([code for code in codes if code not in available]):
             if name not in available and name in scope and source.adopt(name, scope[name]):
                 available[name] = None
-        factors = {code: Factor.parse(code, available, scope) for code in codes}
-        for factor in factors.values():
-            if not trusted and not (factor.expression and factor.expression.harmless):
-                raise untrusted(factor.name)
+        factors = {code: Factor.parse(code, available, scope, trusted) for code in codes}
         response = factors[left[0][0]] if left else None
         if response and any(response.name in term for term in right):
             raise FormulaError(f"{response.name} is on both sides of '~'. Remove one of them.")
@@ -87,13 +90,6 @@ def _learn(
     names, slices, subterms = _patsy.lay_out(terms, shapes)
     if not names:
         raise FormulaError(f"The formula {formula!r} has no term on the right. Add one, or '1'.")
-    for subterm in subterms:
-        for name, matrix in subterm.contrasts.items():
-            if len(matrix) != len(factors[name].levels or ()):
-                raise FormulaError(
-                    f"The contrast matrix of {name} has {len(matrix)} rows. Give it one for each "
-                    f"of the levels {factors[name].levels}."
-                )
     constant = _constant(subterms, len(names))
     design = Design(
         formula, names, slices, factors, subterms, response, constant, np.zeros(len(names)), 0.0
@@ -205,7 +201,7 @@ def _constant(subterms: list[_patsy.Subterm], p: int) -> Array | None:
 
 
 def _origin(values: Array) -> Array:
-    """A middle value of each column that lies far from zero. A value of its own subtracts exactly."""
+    """For each column far from zero, a middle value: one of its own subtracts exactly."""
     middle = np.partition(values, len(values) // 2, axis=0)[len(values) // 2]
     with np.errstate(all="ignore"):
         return np.asarray(

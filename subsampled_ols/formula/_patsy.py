@@ -142,6 +142,8 @@ class _StandIn:
     def name(self) -> str:
         return self._name
 
+    __repr__ = name
+
     def memorize_passes_needed(self, state: Any, env: Any) -> int:
         return 0
 
@@ -151,7 +153,7 @@ class _StandIn:
 
 @dataclass(frozen=True)
 class Subterm:
-    """Adjacent columns: each a product of one column from every factor, the first varying fastest."""
+    """Adjacent products of one column from every factor, the first factor varying fastest."""
 
     factors: TermNames
     contrasts: dict[str, Array]  # levels by columns, for the categorical factors

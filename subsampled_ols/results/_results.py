@@ -105,14 +105,12 @@ class SubsampledOLSResults:
     @property
     def sample(self) -> pd.DataFrame:
         """A line for each distinct sampled row: position, count, expected, weight, certain."""
-        names = ("position", "count", "expected", "weight", "certain")
         if (sample := self._fit.evidence.sample) is not None:
-            columns = {name: getattr(sample.draw, name) for name in names}
-            return pd.DataFrame(columns, index=sample.index.copy(), copy=True)
+            return pd.DataFrame(sample.draw.columns(), index=sample.index.copy(), copy=True)
         data = _inference.population_for(self._fit.evidence, "Listing the rows of a FULL fit").data
-        positions = data.positions()
-        columns = dict(zip(names, (positions, 1, 1.0, 1.0, True), strict=True))
-        return pd.DataFrame(columns, index=data.source.index(positions))
+        frame = pd.DataFrame({"position": data.positions()})
+        frame.index = data.source.index(frame["position"].to_numpy())
+        return frame.assign(count=1, expected=1.0, weight=1.0, certain=True)
 
     @property
     def warnings(self) -> list[str]:
@@ -327,14 +325,14 @@ class SubsampledOLSResults:
         return pd.Series(found.mean, index=found.index)
 
     def predict(self, exog: Any = None, transform: bool = True) -> pd.Series:
-        """The fitted mean for each row of new data, from any source; NaN where inputs are missing."""
+        """The fitted mean for each row of new data; NaN where an input is missing."""
         if exog is None:
             return self.fittedvalues
         found = _prediction.on_new_rows(self._fit, exog, transform=transform)
         return pd.Series(found.mean, index=found.index)
 
     def get_prediction(self, exog: Any = None, transform: bool = True) -> Any:
-        """Predictions with intervals for the mean and for an observation; see ``summary_frame()``."""
+        """Predictions whose ``summary_frame()`` has intervals for mean and observation."""
         from statsmodels.regression.linear_model import PredictionResults
 
         if exog is None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from subsampled_ols._linalg import triangle
 from subsampled_ols._types import Array
 from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting._fit import Fit
@@ -116,7 +117,7 @@ def max_t_critical(loadings: Array, meat: Array, reference: Reference, alpha: fl
     if alpha * _DRAWS < 100:
         return sidak  # too far in the tail to simulate
     if count < directions.shape[1]:
-        directions = np.linalg.qr(directions.T, mode="r").T
+        directions = triangle(directions.T).T
     rng, batch = np.random.default_rng(0), max(1, 2**21 // count)
     sizes = np.diff([*range(0, _DRAWS, batch), _DRAWS])
     largest = np.concatenate(

@@ -1,5 +1,6 @@
 """The asymptotic mean squared errors of every method (Propositions 1 to 6 of the paper)."""
 
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -68,7 +69,7 @@ def compare(population: Population, r: int, shrinkage: float) -> Comparison:
     layout = Layout(data.design, response=False, dense=not exact.well_conditioned)
     quadratic = leverage_map(layout, exact.root, data.design.user_columns(exact.root))
     sizes = _Sizes(quadratic, shrinkage, data.n, exact.rank)
-    totals = data.fold(layout, partial(_totals, sizes), np.add, "Scores")
+    totals = data.fold(layout, partial(_totals, sizes), operator.add, "Scores")
     sums, smallest = data.fold(layout, partial(_sums, sizes, totals[:-3]), _merge, "Errors")
     full_data_error = np.append(totals[-3:], np.zeros(3))
     return Comparison([*NAMED, "auto"], full_data_error + sums / r, smallest)

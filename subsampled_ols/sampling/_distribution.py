@@ -1,4 +1,4 @@
-"""Probabilities over the complete rows, kept block by block or recomputed when they would not fit."""
+"""Probabilities over the complete rows, kept by block or, if too many, recomputed."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field

@@ -39,6 +39,11 @@ class Draw:
         """c: the share of its variance that a row keeps once it can be drawn only once."""
         return np.where(self.certain, 0.0, 1.0) if self.replace else 1.0 - self.expected
 
+    def columns(self) -> dict[str, Array]:
+        """What users see of a draw."""
+        names = ("position", "count", "expected", "weight", "certain")
+        return {name: getattr(self, name) for name in names}
+
     def take(self, rows: Array) -> "Draw":
         names = ("position", "count", "expected", "probability", "certain")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})

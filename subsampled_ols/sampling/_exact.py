@@ -1,4 +1,4 @@
-"""Factor the whole design: one pass for a Gram matrix, and one for QR if that is ill-conditioned."""
+"""Factor the whole design: by its Gram matrix, or by QR if that is ill-conditioned."""
 
 import numpy as np
 

@@ -52,7 +52,7 @@ class Population:
         data = self.data
         if not recipe.uses_leverage:
             return Distribution(data, Scorer(data.design, recipe, None), recipe)
-        if recipe.scores == "sketch" or (recipe.scores == "auto" and sketch_is_cheaper(data)):
-            if (sketched := sketched_distribution(data, recipe)) is not None:
-                return sketched
+        sketch = recipe.scores == "sketch" or (recipe.scores == "auto" and sketch_is_cheaper(data))
+        if sketch and (sketched := sketched_distribution(data, recipe)) is not None:
+            return sketched
         return Distribution(data, Scorer(data.design, recipe, self.exact_metric()), recipe)

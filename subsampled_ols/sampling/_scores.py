@@ -75,7 +75,7 @@ def _sketch_map(layout: Layout, root: Array, image: Array | None) -> Quadratic:
 
 
 class Scorer:
-    """Called on a block's values, returns its scores and leverages; None where they are not needed."""
+    """Maps a block's values to its scores and leverages; None where they are not needed."""
 
     def __init__(self, design: Design, recipe: Recipe, metric: Metric | None) -> None:
         self._method, self._shrinkage = METHODS[recipe.method], recipe.shrinkage

@@ -82,7 +82,7 @@ def to_column(values: Any, name: str) -> Column:
         return _from_extension(values, name)
     if isinstance(values, np.ma.MaskedArray):
         filler = float if values.dtype.kind in "fiu" else object
-        values = values.astype(filler).filled(np.nan)
+        values = np.ma.filled(values.astype(filler), np.nan)
     try:
         array = np.asarray(values)
         if array.dtype.kind == "U" and not isinstance(values, np.ndarray):

@@ -15,7 +15,7 @@ _MISSING = [
     *("NULL", "null", "None", "\\N"),
 ]
 # Missing among numbers; in a text column these could be labels.
-_PLACEHOLDER = r"(?i)^([-.?–—]|--|n\.?a\.?|n/a|nan|null|none|nil|missing)$"  # noqa: RUF001
+_PLACEHOLDER = r"(?i)^([-.?–—]|--|n\.?a\.?|n/a|nan|null|none|nil|missing)$"
 _SPACERS = " '\u00a0\u202f\u2009\u2019"
 _MINUS = "\u2212"
 _OTHER = {".": ",", ",": "."}
@@ -118,8 +118,8 @@ class ColumnType:
             self.decimals = {"."}
         else:
             raise FileError(
-                f"In column {self.name!r} of {path}, {min(self._marked.values())} could have a decimal mark or "
-                "a thousands separator. Say which mark is decimal with read_options="
+                f"In column {self.name!r} of {path}, {min(self._marked.values())} could have a "
+                "decimal mark or a thousands separator. Say which is decimal with read_options="
                 "{'decimal': ','} or {'decimal': '.'}."
             )
 

@@ -16,9 +16,9 @@ from subsampled_ols.sources._base import Source
 
 def open_source(data: Any, read_options: Mapping[str, Any] | None = None) -> Source:
     places = [data] if isinstance(data, str | os.PathLike) else data
-    if isinstance(places, list | tuple) and places:
-        if all(isinstance(place, str | os.PathLike) for place in places):
-            return _open_files(places, read_options)
+    listed = isinstance(places, list | tuple) and len(places) > 0
+    if listed and all(isinstance(place, str | os.PathLike) for place in places):
+        return _open_files(places, read_options)
     _refuse_options(read_options)
     # Optional libraries are recognised by name, so that none has to be imported.
     library, kind = type(data).__module__.lstrip("_").split(".")[0], type(data).__name__

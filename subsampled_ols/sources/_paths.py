@@ -83,10 +83,8 @@ def expand(places: Sequence[str | os.PathLike[str]]) -> tuple[list[Path], list[P
 
 def hive_columns(paths: Sequence[Path]) -> dict[str, pa.Array]:
     """For each ``key=value`` folder name, its value for every file."""
-    keys = [
-        dict(map(unquote, part.split("=", 1)) for part in path.parts[:-1] if "=" in part)
-        for path in paths
-    ]
+    pairs = [[part.partition("=") for part in path.parts[:-1]] for path in paths]
+    keys = [{unquote(k): unquote(v) for k, equals, v in found if equals} for found in pairs]
     columns = {}
     for name in dict.fromkeys(name for found in keys for name in found):
         texts = [found.get(name, _HIVE_NULL) for found in keys]

@@ -1,0 +1,3 @@
+from subsampled_ols._cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,176 @@
+"""Repeat fits to measure bias, variance and coverage."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace as changed
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsampled_ols import _options
+from subsampled_ols._types import Array, Seed
+from subsampled_ols.errors import DataError, InputTypeError, OptionError
+from subsampled_ols.fitting import _evidence, _inference
+from subsampled_ols.fitting._doubts import doubts
+from subsampled_ols.fitting._fit import Fit, variances
+from subsampled_ols.model import SubsampledOLS
+from subsampled_ols.results._wald import Reference, check_share
+from subsampled_ols.sampling._methods import Recipe
+from subsampled_ols.sampling._population import Population
+
+__all__ = ["simulate"]
+
+_Errors = Callable[[np.random.Generator, Array], Array]
+_CHECKED_ROWS = 100
+
+
+def simulate(
+    model: SubsampledOLS,
+    methods: str | Sequence[str],
+    sizes: int | Sequence[int],
+    *,
+    target: str = "ols",
+    beta0: Any = None,
+    errors: _Errors | None = None,
+    repeats: int = 100,
+    alpha: float = 0.05,
+    replace: bool = True,
+    cov_type: str | None = None,
+    scores: str = "auto",
+    shrinkage: float = 0.9,
+    leverage_mix: float | None = None,
+    certain_leverage: float | None = 0.5,
+    focus: Any = None,
+    residual_aware: bool = False,
+    rng: Seed = None,
+) -> pd.DataFrame:
+    """Fit ``repeats`` samples for every method and size, and compare them with the truth.
+
+    For ``target="ols"`` the data are fixed and the truth is their OLS estimate. For
+    ``target="beta0"`` X is fixed and each repeat has a new response, X ``beta0`` + ε.
+    ``errors(rng, positions)`` gives ε for the rows at those positions; by default it is standard
+    normal. The other options are those of ``smols``.
+
+    Returns a row for each ``method``, ``r`` and ``quantity`` (``"beta"``, ``"Xbeta"``,
+    ``"XtXbeta"``), with ``squared_bias``, ``variance`` and ``mse`` summed over the quantity's
+    components; ``coverage``, its mean over them (for Xβ, over 100 random rows); its Monte Carlo
+    error ``coverage_se``; ``worst_coverage``; and the shares of fits that were ``warned`` about
+    and that were ``unidentified``. Unidentified fits are left out of the other columns.
+    """
+    if not isinstance(model, SubsampledOLS):
+        raise InputTypeError("model must be a SubsampledOLS; see SubsampledOLS.from_formula.")
+    population, design = model._population, model._population.data.design
+    checked, cov_type = _inference.check_choices(target, cov_type, None)
+    repeats, alpha = _options.check_count("repeats", repeats), check_share("alpha", alpha)
+    replace, seed = _options.check_flag("replace", replace), _options.seed_from(rng)
+    if checked == "beta0" and (residual_aware or cov_type == "asymptotic"):
+        raise OptionError("residual_aware and 'asymptotic' need every row's y: use target='ols'.")
+    truth = _truth(population, checked or "ols", beta0, errors)
+    quantities = _quantities(population, seed)
+    lines = []
+    for method in [methods] if isinstance(methods, str) else methods:
+        scoring = _options.Scoring.check(
+            method, scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
+        )
+        for size in np.atleast_1d(sizes).tolist():
+            r = _options.check_count("sizes", size)
+            _options.check_size(r, design.p, None if replace else population.data.n)
+            response = None if checked != "beta0" else (truth, errors or _normal)
+            fits = _repeat(
+                population, scoring.recipe(design), r, replace, cov_type, response, repeats, seed
+            )
+            cell = {"method": scoring.method, "r": r, "target": checked}
+            lines += [cell | line for line in _judge(fits, truth, quantities, alpha)]
+    return pd.DataFrame(lines)
+
+
+def _normal(rng: np.random.Generator, positions: Array) -> Array:
+    return rng.standard_normal(len(positions))
+
+
+def _truth(population: Population, target: str, beta0: Any, errors: _Errors | None) -> Array:
+    design = population.data.design
+    if population.exact.rank < design.p:
+        raise DataError("The design has redundant columns. Remove them before simulating.")
+    if target == "ols":
+        if beta0 is not None or errors is not None:
+            raise OptionError("beta0= and errors= make new responses, so pass target='beta0'.")
+        _options.require_response(design)
+        return _evidence.from_all_rows(population).coefficients[0]
+    truth = np.asarray(
+        beta0.reindex(design.names) if isinstance(beta0, pd.Series) else beta0, float
+    )
+    if truth.shape != (design.p,) or not np.isfinite(truth).all():
+        raise OptionError(f"target='beta0' needs beta0=, a value for each of {design.names}.")
+    return truth
+
+
+def _quantities(population: Population, seed: int) -> dict[str, tuple[Array, Array]]:
+    """For each quantity: M such that its error is ‖M(β̃ - β)‖², and the rows to check."""
+    design, upper = population.data.design, population.exact.upper
+    if design.constant is not None:
+        upper = upper + np.outer(upper @ design.constant, design.shift)
+    rows = _evidence.draw_sample(population, Recipe("UNIF"), _CHECKED_ROWS, True, seed).x
+    identity, gram = np.eye(design.p), upper.T @ upper
+    return {
+        "beta": (identity, identity),
+        "Xbeta": (upper, rows + design.shift),
+        "XtXbeta": (gram, gram),
+    }
+
+
+def _repeat(
+    population: Population,
+    recipe: Recipe,
+    r: int,
+    replace: bool,
+    cov_type: str | None,
+    response: tuple[Array, _Errors] | None,
+    repeats: int,
+    seed: int,
+) -> Iterator[Fit]:
+    """Only the sampled rows get a new response, so a repeat costs the same at any n."""
+    design, rng = population.data.design, np.random.default_rng([seed, r])
+    for draw_seed in rng.integers(2**53, size=repeats).tolist():
+        sample = _evidence.draw_sample(population, recipe, r, replace, draw_seed)
+        if response is not None:
+            noise = np.asarray(response[1](rng, sample.draw.position.copy()), float)
+            if noise.shape != sample.y.shape or not np.isfinite(noise).all():
+                raise OptionError("errors(rng, positions) must return a number for each position.")
+            mean = (sample.x + design.shift) @ response[0] - design.response_shift
+            sample = changed(sample, y=mean + noise)
+        evidence = _evidence.from_population(population, recipe, sample, r, draw_seed)
+        yield _inference.infer(evidence, "ols" if response is None else "beta0", cov_type)
+
+
+def _judge(
+    fits: Iterator[Fit], truth: Array, quantities: dict[str, tuple[Array, Array]], alpha: float
+) -> Iterator[dict[str, Any]]:
+    critical = Reference(False, np.inf).critical(alpha / 2)
+    gaps, warned = [], []
+    covered: dict[str, list[Array]] = {name: [] for name in quantities}
+    for fit in fits:
+        estimate, loadings = fit.evidence.coefficients
+        warned.append(bool(np.isnan(estimate).any() or doubts(fit)))
+        if np.isnan(estimate).any():
+            continue
+        gaps.append(estimate - truth)
+        for name, (_, rows) in quantities.items():
+            variance = variances(rows @ loadings, fit.covariance.total)
+            covered[name].append(np.square(rows @ gaps[-1]) <= critical**2 * variance)
+    shares = {"warned": np.mean(warned), "unidentified": 1 - len(gaps) / len(warned)}
+    for name, (matrix, _) in quantities.items():
+        if not gaps:
+            yield {"quantity": name, **shares}
+            continue
+        misses, hits = np.array(gaps) @ matrix.T, np.array(covered[name])
+        yield {
+            "quantity": name,
+            "squared_bias": np.square(misses.mean(axis=0)).sum(),
+            "variance": misses.var(axis=0).sum(),
+            "mse": np.square(misses).mean(axis=0).sum(),
+            "coverage": hits.mean(),
+            "coverage_se": hits.mean(axis=1).std() / len(hits) ** 0.5,
+            "worst_coverage": hits.mean(axis=0).min(),
+            **shares,
+        }

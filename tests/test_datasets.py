@@ -1,0 +1,45 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, stats
+
+from subsampled_ols import smols
+from subsampled_ols.datasets import make_flights, make_regression, make_songs
+
+MARGINS = {
+    "MN": stats.norm(1),
+    "T3": stats.nct(3, 1),
+    "LN": stats.lognorm(1, scale=np.e),
+    "T1": stats.nct(1, 1),
+}
+
+
+@pytest.mark.parametrize("kind", MARGINS)
+def test_the_papers_designs(kind):
+    data = make_regression(kind, rng=0)
+    assert data.shape == (5000, 11)
+    assert stats.kstest(data.x7, MARGINS[kind].cdf).pvalue > 0.01
+    errors = data.y - data.drop(columns="y") @ np.array([1, 1, *[0.1] * 6, 1, 1])
+    assert stats.kstest(errors, "norm").pvalue > 0.01
+    pd.testing.assert_frame_equal(data, make_regression(kind, rng=0))
+
+
+def test_correlations():
+    x = make_regression("MN", 50_000, rng=0).drop(columns="y")
+    assert_allclose(x.cov(), linalg.toeplitz(0.7 ** np.arange(10)), atol=0.03)
+
+
+def test_simulated_flights_resemble_real_ones(flights):
+    simulated = make_flights(500_000, rng=0)
+    assert list(simulated.columns) == list(flights.columns)
+    times = ["delay", "taxi_in", "taxi_out", "dep_delay", "crs_elapsed", "distance"]
+    for statistic in (pd.DataFrame.mean, pd.DataFrame.std, lambda f: f.quantile(0.9999)):
+        assert_allclose(statistic(simulated[times]), statistic(flights[times]), rtol=0.3)
+
+
+def test_simulated_songs():
+    songs = make_songs(20_000, rng=0)
+    assert songs.shape == (20_000, 91)
+    assert songs.attrs["simulated"]
+    assert 0.15 < smols("log(year) ~ .", songs, method="FULL").rsquared < 0.35
