@@ -20,6 +20,7 @@ from subsampled_ols.sampling._methods import METHODS, default_size, small_enough
 from subsampled_ols.sampling._population import Population
 from subsampled_ols.sources._open import open_source
 from subsampled_ols.sources._progress import reporting
+from subsampled_ols.sources._threads import blas_threads_for
 
 __all__ = ["SubsampledOLS", "smols"]
 
@@ -110,11 +111,13 @@ class SubsampledOLS:
 
     def _fit(self, options: FitOptions) -> SubsampledOLSResults:
         _options.require_response(self._population.data.design)
-        evidence = self._gather(options)
-        _evidence.warn_of_rank(evidence)
-        method = METHODS.get(evidence.facts.method)
-        target = options.target or (method.target if method else "beta0")
-        return SubsampledOLSResults(infer(evidence, target, options.cov_type, options.groups), self)
+        with blas_threads_for(self._population.data.design.p):
+            evidence = self._gather(options)
+            _evidence.warn_of_rank(evidence)
+            method = METHODS.get(evidence.facts.method)
+            target = options.target or (method.target if method else "beta0")
+            fit = infer(evidence, target, options.cov_type, options.groups)
+        return SubsampledOLSResults(fit, self)
 
     def _gather(self, options: FitOptions) -> Evidence:
         population, data = self._population, self._population.data

@@ -5,32 +5,20 @@ a row and C is its contrast matrix. Products with Z are look-ups and grouped sum
 """
 
 import itertools
-import threading
 from dataclasses import dataclass
 from functools import reduce
-from typing import Literal
 
 import numpy as np
 
 from subsampled_ols._types import Array
 from subsampled_ols.formula._design import Design
 from subsampled_ols.formula._evaluate import Values, numbers
+from subsampled_ols.formula._kernels import Order, cross_products, product, scratch
 from subsampled_ols.formula._patsy import Subterm
+from subsampled_ols.sources._columns import Column
 
 _FEWEST_CODED = 6  # narrower subterms are quicker as plain columns
-_BLOCK_CELLS = 2**19
-
-_local = threading.local()
-
-
-def _scratch(name: str, rows: int, columns: int, order: Literal["C", "F"] = "F") -> Array:
-    """A buffer that this thread reuses: fresh memory would cost more than filling it."""
-    buffer = getattr(_local, name, None)
-    if buffer is None or buffer.size < rows * columns:
-        buffer = np.empty(rows * columns + rows * columns // 8)
-        if threading.current_thread().name.startswith("smols"):  # dies with the pass
-            setattr(_local, name, buffer)
-    return np.asarray(buffer[: rows * columns].reshape((rows, columns), order=order))
+_BLOCK_CELLS = 2**20
 
 
 @dataclass(frozen=True)
@@ -68,6 +56,7 @@ class Layout:
         self.held = np.flatnonzero(held)
         self.shift = np.append(design.shift, [design.response_shift, 0.0])[self.held]
         self._shifted = np.flatnonzero(self.shift)
+        self._numeric = all(factor.levels is None for factor in design.factors.values())
 
     @property
     def block_rows(self) -> int:
@@ -77,30 +66,47 @@ class Layout:
 
     def build(self, values: Values, *, keep: bool = False) -> "DesignBlock":
         """Unless ``keep``, the block is valid only until this thread builds another."""
+        return self._build(values.factors, values.rows.count, None, keep)
+
+    def build_padded(self, values: Values) -> "DesignBlock":
+        """Like ``build``, but a few incomplete rows may stay in as zeros, which saves a copy."""
+        rows = values.rows
+        if values.keep is None or not self._numeric or 4 * len(rows.dropped) > rows.count:
+            return self.build(values)
+        return self._build(values.raw, len(values.keep), rows.dropped, False)
+
+    def _build(
+        self, columns: dict[str, Column], count: int, zeros: Array | None, keep: bool
+    ) -> "DesignBlock":
         data = {
-            name: numbers(factor, values.factors[name])
+            name: numbers(factor, columns[name])
             if factor.levels is None
-            else factor.level_codes(values.factors[name])
+            else factor.level_codes(columns[name])
             for name, factor in self.design.factors.items()
         }
-        cells = [_cells(part.subterm, data) for part in self.coded]
-        return DesignBlock(self, self._held_columns(values, data, keep), cells)
+        y = self.response and numbers(self.response, columns[self.response.name])
+        held = self._held_columns(data, y, count, keep, writable=keep or zeros is not None)
+        if zeros is not None:
+            held[zeros] = 0.0
+        return DesignBlock(self, held, [_cells(part.subterm, data) for part in self.coded])
 
-    def _held_columns(self, values: Values, data: dict[str, Array], keep: bool) -> Array:
+    def _held_columns(
+        self, data: dict[str, Array], y: Array | None, count: int, keep: bool, writable: bool
+    ) -> Array:
         matrices = [array for array in data.values() if array.ndim == 2]
-        by_rows = len(data) == 1 and bool(matrices) and matrices[0].flags.c_contiguous
-        whole = by_rows and matrices[0].shape[1] == self.width and len(self.plain) == 1
-        if whole and not keep and not len(self._shifted):
+        lone = len(data) == 1 and bool(matrices) and len(self.plain) == 1
+        if lone and matrices[0].shape[1] == self.width and not writable and not len(self._shifted):
             return matrices[0]  # the user's own array will do
-        shape = values.rows.count, len(self.held)
-        order: Literal["C", "F"] = "C" if by_rows else "F"
-        out = np.empty(shape, order=order) if keep else _scratch("design", *shape, order)
+        by_rows = len(data) == 1 and bool(matrices) and matrices[0].flags.c_contiguous
+        shape = count, len(self.held)
+        order: Order = "C" if by_rows else "F"
+        out = np.empty(shape, order=order) if keep else scratch("design", *shape, order)
         place = 0
         for subterm in self.plain:
             _fill(out[:, place : place + subterm.width], subterm, data)
             place += subterm.width
-        if self.response is not None:
-            out[:, place] = numbers(self.response, values.factors[self.response.name])
+        if y is not None:
+            out[:, place] = y
         if self.ones:
             out[:, -1] = 1.0
         if by_rows and len(self._shifted) > 2:
@@ -211,9 +217,7 @@ class DesignBlock:
     def squares(self, quadratic: Quadratic) -> Array:
         """Each of the quadratic maps, a row of the result to each."""
         if not self.cells:
-            matrix = quadratic.linear.held
-            image = _scratch("image", len(self.held), matrix.shape[1])
-            np.matmul(self.held, matrix, out=image)
+            image = product(self.held, quadratic.linear.held)
             return np.asarray(quadratic.weights @ np.square(image, out=image).T)
         out = np.empty((len(quadratic.forms), len(self.held)))
         for total, form in zip(out, quadratic.forms, strict=True):
@@ -244,7 +248,7 @@ class DesignBlock:
         """The pieces of X'WX, to be summed over blocks and passed to ``Layout.assemble``."""
         with np.errstate(over="ignore", invalid="ignore"):
             rooted = self.held if weights is None else _scaled(self.held, np.sqrt(weights))
-            pieces = [rooted.T @ rooted]
+            pieces = [cross_products(rooted)]
         sizes = [len(part.contrast) for part in self.layout.coded]
         for i, ((codes, value), size) in enumerate(zip(self.cells, sizes, strict=True)):
             sums = [np.bincount(codes, _scaled(x, weights, value), size) for x in self.held.T]

@@ -102,8 +102,13 @@ def changed() -> DataError:
     )
 
 
-def _on_design(layout: Layout, function: Callable[[DesignBlock], T], values: Values, _: Block) -> T:
-    return function(layout.build(values))
+def _on_design(
+    build: Callable[[Values], DesignBlock],
+    function: Callable[[DesignBlock], T],
+    values: Values,
+    _: Block,
+) -> T:
+    return function(build(values))
 
 
 def _nothing(values: Values, block: Block) -> None:
@@ -142,9 +147,11 @@ class DesignData:
         function: Callable[[DesignBlock], T],
         merge: Callable[[T, T], T],
         label: str,
+        *,
+        padded: bool = False,
     ) -> T:
-        """Apply a function to every block of the design, and merge the results."""
-        job = partial(_on_design, layout, function)
+        """Merge a function of every block of the design; ``padded`` if rows of zeros do no harm."""
+        job = partial(_on_design, layout.build_padded if padded else layout.build, function)
         return reduce(merge, self.rows.map(job, label, layout.block_rows, merge))
 
     def matrix(self, block: Block, *, response: bool = True) -> tuple[Array, Array | None]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 
@@ -49,11 +50,20 @@ class Rows:
 
 @dataclass(frozen=True)
 class Values:
-    """Each factor's value on the complete rows of a block. Empty if there are none."""
+    """Each factor's value on a block. The copy without incomplete rows is made only on demand."""
 
     rows: Rows
-    factors: dict[str, Column]
     tally: Tally
+    raw: dict[str, Column]
+    keep: Array | None = None  # given if ``raw`` still has every row of the block
+
+    @property
+    def factors(self) -> dict[str, Column]:
+        """On the complete rows."""
+        # Not a cached_property: before Python 3.12 its one lock would serialise the threads.
+        if self.keep is not None and "_factors" not in vars(self):
+            vars(self)["_factors"] = {name: self.raw[name][self.keep] for name in self.raw}
+        return vars(self).get("_factors", self.raw)
 
 
 def _finite(values: Array) -> Array:
@@ -76,51 +86,58 @@ def _present(column: Column) -> Array | None:
     return None if fine.all() else fine
 
 
-def _drop_missing(block: Block, names: Sequence[str], tally: Tally) -> tuple[Array | None, bool]:
-    """A mask of the rows with no hole in these columns, and whether one holds an infinity."""
+def _drop_missing(block: Block, names: Sequence[str], tally: Tally) -> tuple[Array, bool]:
+    """The rows with a hole in these columns, and whether another row holds an infinity."""
     masks = {k: mask for k in names if (mask := _present(block.columns[k])) is not None}
     if not masks:
-        return None, False
-    keep = np.logical_and.reduce(list(masks.values()))
-    suspects = np.flatnonzero(~keep)
+        return _NONE, False
+    suspects = np.flatnonzero(~reduce(np.logical_and, masks.values()))
     holed = np.zeros(len(suspects), bool)
     for name in masks:
         holes = block.columns[name][suspects].missing()
         tally.missing[name] += int(np.count_nonzero(holes))
         holed |= holes
-    keep[suspects[~holed]] = True
-    return keep, not holed.all()
+    return suspects[holed], not holed.all()
 
 
 def evaluate(factors: Sequence[Factor], block: Block) -> Values:
     tally = Tally()
     strict = dict.fromkeys(name for f in factors if not f.sees_holes for name in f.columns)
-    keep, infinities = _drop_missing(block, list(strict), tally)
-    start, dropped = block.start, _NONE
-    if keep is not None:
-        dropped = np.flatnonzero(~keep)
-        columns = {name: column[keep] for name, column in block.columns.items()}
-        block = Block(start, block.size - len(dropped), columns)
-    if not block.size:
-        return Values(Rows(start, 0, dropped), {}, tally)
+    dropped, infinities = _drop_missing(block, list(strict), tally)
+    rows = Rows(block.start, block.size - len(dropped), dropped)
+    if not rows.count:
+        return Values(rows, tally, {})
+    keep = None
+    if len(dropped):
+        keep = np.ones(block.size, bool)
+        keep[dropped] = False
+        if not all(factor.bears_holes(block) for factor in factors):
+            block, keep = _without(block, keep), None
 
-    values, doubtful = {}, {}
+    values, doubtful = {}, []
     for factor in factors:
-        if factor.column is not None:
-            values[factor.name] = block.columns[factor.column]
-        else:
-            values[factor.name] = factor.compute(block)[0]
-        unchecked = infinities or factor.column is None or factor.sees_holes
-        if unchecked and (fine := _present(values[factor.name])) is not None:
-            doubtful[factor.name] = factor, fine
-    rows = Rows(start, block.size, dropped)
+        name = factor.column
+        column = factor.compute(block)[0] if name is None else block.columns[name]
+        values[factor.name] = column
+        if (infinities or name is None) and (fine := _present(column)) is not None:
+            fine[dropped if keep is not None else _NONE] = True  # those rows may hold anything
+            if not fine.all():
+                doubtful.append((factor, fine if keep is None else fine[keep]))
+    found = Values(rows, tally, values, keep)
     if doubtful:
-        keep = _judge(list(doubtful.values()), values, block, tally)
-        dropped = np.union1d(dropped, rows.positions(np.flatnonzero(~keep)) - start)
-        rows = Rows(start, int(np.count_nonzero(keep)), dropped)
-        values = {name: column[keep] for name, column in values.items()}
+        sound = _judge(
+            doubtful, found.factors, block if keep is None else _without(block, keep), tally
+        )
+        dropped = np.union1d(dropped, rows.positions(np.flatnonzero(~sound)) - rows.start)
+        rows = Rows(rows.start, int(np.count_nonzero(sound)), dropped)
+        found = Values(rows, tally, {name: part[sound] for name, part in found.factors.items()})
     tally.complete = rows.count
-    return Values(rows, values if rows.count else {}, tally)
+    return found
+
+
+def _without(block: Block, keep: Array) -> Block:
+    columns = {name: column[keep] for name, column in block.columns.items()}
+    return Block(block.start, int(np.count_nonzero(keep)), columns)
 
 
 def _judge(

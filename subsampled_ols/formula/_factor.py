@@ -68,6 +68,13 @@ class Factor:
     def sees_holes(self) -> bool:
         return self.expression is not None and self.expression.sees_holes
 
+    def bears_holes(self, block: Block) -> bool:
+        """Whether computing on rows with holes does no harm, as with arithmetic on floats."""
+        if self.column is not None or self.expression is None:
+            return True
+        numeric = all(block.columns[name].kind in ("float", "integer") for name in self.columns)
+        return numeric and self.widen and self.expression.row_by_row and not self.states
+
     @cached_property
     def _codes(self) -> dict[Any, int]:
         return {level: code for code, level in enumerate(self.levels or ())}

@@ -19,7 +19,8 @@ def factor_all_rows(data: DesignData) -> Solution:
     design = data.design
     if data.source.n_rows * design.p > _SMALL_CELLS:
         layout = Layout(design, response=True)
-        gram = layout.assemble(data.fold(layout, DesignBlock.gram, add_pieces, "Gram matrix"))
+        pieces = data.fold(layout, DesignBlock.gram, add_pieces, "Gram matrix", padded=True)
+        gram = layout.assemble(pieces)
         solution = _linalg.from_gram(gram, np.abs(design.shift) * data.n**0.5, design.indicators)
         if solution is not None:
             return solution

@@ -105,7 +105,13 @@ class Scorer:
     def __call__(self, values: Values) -> tuple[Array | None, Array | None]:
         if self._map is None and self._method.size == "one":
             return None, None
-        block = self.layout.build(values)
+        block = self.layout.build_padded(values)
+        scores, leverage = self._score(block)
+        if len(scores) == values.rows.count:
+            return scores, leverage
+        return scores[values.keep], None if leverage is None else leverage[values.keep]
+
+    def _score(self, block: DesignBlock) -> tuple[Array, Array | None]:
         size = block.squared_lengths() if self._method.size == "length" else None
         if self._map is None:
             assert size is not None

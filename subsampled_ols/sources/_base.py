@@ -17,7 +17,7 @@ from subsampled_ols.sources._columns import Column, concatenate
 
 T = TypeVar("T")
 
-SCAN_ROWS = 65_536  # block size for passes that build no design matrix
+SCAN_ROWS = 131_072  # block size for passes that build no design matrix
 
 
 @dataclass(frozen=True)

@@ -71,6 +71,8 @@ class Column:
 
 def to_column(values: Any, name: str) -> Column:
     """Normalise a NumPy, pandas, Arrow or Polars array, without a copy where possible."""
+    if type(values) is np.ndarray and values.ndim:
+        return _from_numpy(values, name)
     if type(values).__module__.startswith("polars"):
         values = values.to_arrow()
     if isinstance(values, pa.Array | pa.ChunkedArray):

@@ -5,9 +5,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
-from itertools import chain, islice
+from itertools import chain, count, islice
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -17,6 +17,8 @@ from subsampled_ols.errors import OptionError
 S = TypeVar("S")
 T = TypeVar("T")
 
+_NAME = "smols"
+_FEWEST_THREADED_COLUMNS = 128
 _MOST_THREADS = 8  # beyond this the interpreter lock, not arithmetic, sets the pace
 
 
@@ -58,6 +60,26 @@ def single_blas_thread() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
+def blas_threads_for(columns: int) -> AbstractContextManager[None]:
+    """Narrow products gain nothing from BLAS threads, which then spin and slow the next pass."""
+    return single_blas_thread() if columns < _FEWEST_THREADED_COLUMNS else nullcontext()
+
+
+def in_worker() -> bool:
+    return threading.current_thread().name.startswith(_NAME)
+
+
+def _spread(numbers: Iterator[int]) -> None:
+    """Start each worker on a core of its own, and then leave it free to move.
+
+    Linux can keep new threads on their parent's core for longer than a whole pass takes.
+    """
+    with suppress(AttributeError, OSError):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[(os.getpid() + next(numbers)) % len(cores)]})
+        os.sched_setaffinity(0, cores)
+
+
 def ordered_map(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
     """Like ``map``. Only a few items are in flight, so an interrupt takes effect at once."""
     threads = thread_count()
@@ -67,7 +89,7 @@ def ordered_map(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
         yield from map(function, chain(first, items))
         return
     pending: deque[Future[T]] = deque()
-    with single_blas_thread(), ThreadPoolExecutor(threads, "smols") as pool:
+    with single_blas_thread(), ThreadPoolExecutor(threads, _NAME, _spread, (count(),)) as pool:
         try:
             for item in chain(first, items):
                 pending.append(pool.submit(function, item))

@@ -1,0 +1,172 @@
+"""Time, memory and accuracy beside the peers: python benchmarks/speed.py [work ...] [--write]."""
+
+import itertools
+import statistics
+import subprocess
+import sys
+import warnings
+from functools import partial
+
+import _peers as peers
+import numpy as np
+import pandas as pd
+from _measure import (
+    FLIGHT_COLUMNS,
+    FLIGHT_MODEL,
+    extra_megabytes,
+    flights_path,
+    interleaved,
+    markdown,
+    report,
+)
+
+from subsampled_ols import SubsampledOLS, datasets, smols
+
+REPEATS = 7
+
+
+def ours(formula, frame, *methods):
+    return {f"smols {m}": partial(peers.ours, formula, frame, method=m, rng=1) for m in methods}
+
+
+def narrow_peers(formula, frame, response, terms):
+    import polars as pl
+
+    used = list(dict.fromkeys([response, *itertools.chain(*terms.values())]))
+    rows = frame[used].dropna()
+    columns = [np.prod([rows[name] for name in term], axis=0) for term in terms.values()]
+    x = np.column_stack([np.ones(len(rows)), *columns])
+    return {
+        "statsmodels": partial(peers.statsmodels, formula, frame),
+        "pyfixest": partial(peers.pyfixest, formula, frame),
+        "polars-ols": partial(peers.polars_ols, response, terms, pl.from_pandas(frame[used])),
+        "DuckDB": partial(peers.duckdb, response, terms, frame),
+        "NumPy, matrix ready": partial(
+            peers.numpy, rows[response].to_numpy(), x, ["Intercept", *terms]
+        ),
+        "read the columns": partial(peers.read_once, [frame[name].to_numpy() for name in used]),
+    }
+
+
+def flights(rows):
+    frame = pd.read_parquet(flights_path())[:rows]
+    terms = {name: (name,) for name in FLIGHT_COLUMNS}
+    terms |= {f"{a}:{b}": (a, b) for a, b in itertools.combinations(FLIGHT_COLUMNS, 2)}
+    terms |= {f"{name}**2": (name, name) for name in FLIGHT_COLUMNS}
+    jobs = ours(FLIGHT_MODEL, frame, "FULL", "ICNLEV", "UNIF")
+    return jobs | narrow_peers(FLIGHT_MODEL, frame, "delay", terms)
+
+
+def summary(rows):
+    import statsmodels.formula.api as smf
+
+    frame = pd.read_parquet(flights_path())[:rows]
+    model = SubsampledOLS.from_formula(FLIGHT_MODEL, frame)
+    model.fit("ICNLEV")
+
+    def shown(results):
+        str(results.summary())
+
+    return {
+        "smols ICNLEV": lambda: shown(smols(FLIGHT_MODEL, frame, method="ICNLEV")),
+        "statsmodels": lambda: shown(smf.ols(FLIGHT_MODEL, frame).fit()),
+        "repeated model.fit, r = 1,500": lambda: shown(model.fit("ICNLEV", r=1500)),
+    }
+
+
+def factors(rows):
+    frame, slopes = pd.read_parquet(flights_path())[:rows], "delay ~ taxi_in + taxi_out + dep_delay"
+    jobs = ours(f"{slopes} + C(carrier) + C(origin)", frame, "FULL", "auto")
+    return jobs | {"pyfixest": partial(peers.pyfixest, f"{slopes} | carrier + origin", frame)}
+
+
+def songs(rows):
+    frame = datasets.make_songs(rows or 515_345, rng=0)
+    frame["year"] = np.log(frame["year"])
+    formula = "year ~ " + " + ".join(frame.columns[1:])
+    terms = {name: (name,) for name in frame.columns[1:]}
+    return ours(formula, frame, "FULL", "ICNLEV") | narrow_peers(formula, frame, "year", terms)
+
+
+def wide(rows):
+    frame = datasets.make_regression("T3", rows or 500_000, 500, rng=0)
+    y, x = frame.pop("y").to_numpy(), np.ascontiguousarray(frame)
+
+    def fit(method, **options):
+        results = SubsampledOLS(y, x).fit(method, **options)
+        return results.params, results.bse
+
+    return {
+        "smols FULL": partial(fit, "FULL"),
+        "smols RL": partial(fit, "RL", r=10_000, rng=1),
+        "NumPy, matrix ready": partial(peers.numpy, y, x, list(frame.columns)),
+        "NumPy X.T @ X alone": lambda: peers.read_once([x.T @ x]),
+        "read the columns": partial(peers.read_once, [x]),
+    }
+
+
+# For each work, the peer against which speed is stated.
+WORKS = {
+    summary: "statsmodels",
+    flights: "statsmodels",
+    factors: "pyfixest",
+    songs: "statsmodels",
+    wide: "NumPy X.T @ X alone",
+}
+
+
+def distance(found, exact):
+    """‖β - β_exact‖ / ‖β_exact‖, over the coefficients that the contender reports."""
+    if found is None:
+        return ""
+    params, exact = (part[0].rename(peers.common_name) for part in (found, exact))
+    gap = params.to_numpy() - exact[params.index].to_numpy()
+    return f"{np.linalg.norm(gap) / np.linalg.norm(exact[params.index]):.0e}"
+
+
+def memory_in_this_process(work, name):
+    with warnings.catch_warnings(action="ignore"):
+        work(20_000)[name]()  # loads the libraries
+    print(f"{extra_megabytes(work(None)[name]):,.0f}")
+
+
+def python(*arguments):
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.strip()
+
+
+def run(work):
+    seconds, results = interleaved(work(None), REPEATS)
+    baseline = WORKS[work]
+    exact = results.get("NumPy, matrix ready") or results.get("smols FULL")
+    rows = [
+        [
+            name,
+            f"{taken:.3f}",
+            f"{seconds[baseline] / taken:.1f}×",
+            python(__file__, "--memory", work.__name__, name),
+            distance(results[name], exact),
+        ]
+        for name, taken in seconds.items()
+    ]
+    header = ["", "seconds", f"speed against {baseline}", "extra MB", "distance from exact"]
+    width = 4 if exact is None else 5
+    report("benchmarks.md", work.__name__, markdown(header[:width], [row[:width] for row in rows]))
+
+
+def import_time():
+    code = "import pandas, time; t = time.time(); import subsampled_ols; print(time.time() - t)"
+    seconds = statistics.median(float(python("-c", code)) for _ in range(REPEATS))
+    report(
+        "benchmarks.md", "import", f"`import subsampled_ols` takes {seconds:.2f} s after pandas."
+    )
+
+
+if __name__ == "__main__":
+    by_name = {work.__name__: work for work in WORKS}
+    names = [word for word in sys.argv[1:] if word != "--write"] or [*by_name, "import"]
+    if names[0] == "--memory":
+        memory_in_this_process(by_name[names[1]], names[2])
+    else:
+        for name in names:
+            import_time() if name == "import" else run(by_name[name])
