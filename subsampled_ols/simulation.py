@@ -17,6 +17,7 @@ from subsampled_ols.model import SubsampledOLS
 from subsampled_ols.results._wald import Reference, check_share
 from subsampled_ols.sampling._methods import Recipe
 from subsampled_ols.sampling._population import Population
+from subsampled_ols.sources._threads import blas_threads_for
 
 __all__ = ["simulate"]
 
@@ -80,7 +81,8 @@ def simulate(
                 population, scoring.recipe(design), r, replace, cov_type, response, repeats, seed
             )
             cell = {"method": scoring.method, "r": r, "target": checked}
-            lines += [cell | line for line in _judge(fits, truth, quantities, alpha)]
+            with blas_threads_for(design.p):
+                lines += [cell | line for line in _judge(fits, truth, quantities, alpha)]
     return pd.DataFrame(lines)
 
 

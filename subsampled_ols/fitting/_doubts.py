@@ -12,7 +12,7 @@ from subsampled_ols.fitting._fit import Fit
 from subsampled_ols.fitting._inference import target_weights
 
 FEWEST_ROWS_PER_COLUMN = 10
-FEWEST_EFFECTIVE_ROWS = 4.0
+FEWEST_EFFECTIVE_ROWS = 2.5
 FEWEST_CLUSTERS = 30
 
 
@@ -52,9 +52,9 @@ def doubts(fit: Fit) -> list[str]:
     if dominated.any():
         names = listing(np.array(evidence.design.names, dtype=object)[dominated], 8)
         plain = facts.method in ("UNIF", "PL", "IC", "PLNLEV", "ICNLEV") and not facts.leverage_mix
-        cure = "method='auto', leverage_mix=0.1" if plain else "focus= on these terms"
+        cure = "method='auto' or leverage_mix=0.1" if plain else "focus= with IC or ICNLEV"
         found.append(
             f"A few sampled {'clusters' if clusters else 'rows'} dominate the variance of {names}, "
-            f"so their intervals are doubtful. Try {cure}, or a larger r."
+            f"so those intervals are doubtful. Try a larger r, or {cure}."
         )
     return found
