@@ -1,11 +1,19 @@
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from subsampled_ols import smols
-from subsampled_ols.datasets import make_flights, make_regression, make_songs
+from subsampled_ols import FileError, smols
+from subsampled_ols.datasets import (
+    load_flights,
+    load_songs,
+    make_flights,
+    make_regression,
+    make_songs,
+)
 
 MARGINS = {
     "MN": stats.norm(1),
@@ -43,3 +51,28 @@ def test_simulated_songs():
     assert songs.shape == (20_000, 91)
     assert songs.attrs["simulated"]
     assert 0.15 < smols("log(year) ~ .", songs, method="FULL").rsquared < 0.35
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "ARR_DELAY,TAXI_IN,TAXI_OUT,DEP_DELAY,CRS_ELAPSED_TIME,TAIL_NUM,",
+        "ArrDelay,TaxiIn,TaxiOut,DepDelay,CRSElapsedTime,Tail_Number,",
+    ],
+)
+def test_load_flights(tmp_path, header):
+    with zipfile.ZipFile(tmp_path / "bts.zip", "w") as archive:
+        archive.writestr("readme.html", "fields")
+        archive.writestr("flights.csv", f"{header}\n1,2,3,4,5,N1,\n")
+    expected = {"delay": 1, "taxi_in": 2, "taxi_out": 3, "dep_delay": 4, "crs_elapsed": 5}
+    assert load_flights(tmp_path / "bts.zip").to_dict("records") == [expected]
+    with pytest.raises(FileError, match="90 features"):
+        load_songs(tmp_path / "bts.zip")
+
+
+def test_load_songs_with_and_without_a_header(data_dir, tmp_path):
+    path = data_dir / "msd_excerpt.csv"
+    (tmp_path / "songs.txt").write_text(path.read_text().split("\n", 1)[1])
+    for source in (path, tmp_path / "songs.txt"):
+        pd.testing.assert_frame_equal(load_songs(source), pd.read_csv(path))
+    assert list(make_songs(10)) == list(load_songs(path))

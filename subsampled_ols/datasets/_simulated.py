@@ -7,7 +7,7 @@ from subsampled_ols._messages import choice
 from subsampled_ols._options import check_count, seed_from
 from subsampled_ols._types import Array, Seed
 
-__all__ = ["make_flights", "make_regression", "make_songs"]
+SONG_FEATURES = [*(f"avg{j}" for j in range(1, 13)), *(f"cov{j}" for j in range(1, 79))]
 
 
 def make_regression(
@@ -146,8 +146,7 @@ def make_songs(n: int = 515_345, *, rng: Seed = None) -> pd.DataFrame:
         ]
     )[:, None]
     z[0] = 43 + z[0] / 8
-    names = [*(f"avg{j}" for j in range(1, 13)), *(f"cov{j}" for j in range(1, 79))]
-    frame = pd.DataFrame(z.T, columns=names, copy=False)
+    frame = pd.DataFrame(z.T, columns=SONG_FEATURES, copy=False)
     frame.insert(0, "year", np.clip(2012 - age, 1922, 2011).round().astype(np.int64))
     frame.attrs["simulated"] = True
     return frame

@@ -1,0 +1,78 @@
+"""Read files that the user has downloaded. Nothing here touches the network."""
+
+import os
+import zipfile
+from typing import Any
+
+import pandas as pd
+
+from subsampled_ols._messages import listing
+from subsampled_ols.datasets._simulated import SONG_FEATURES
+from subsampled_ols.errors import FileError
+from subsampled_ols.sources._arrow import naming
+
+# BTS writes ARR_DELAY or ArrDelay, depending on how the download was made.
+_FLIGHT_NAMES = {
+    "year": "year",
+    "month": "month",
+    "dayofmonth": "day",
+    "dayofweek": "day_of_week",
+    "crsdeptime": "crs_dep_time",
+    **dict.fromkeys(["uniquecarrier", "opuniquecarrier", "reportingairline"], "carrier"),
+    "origin": "origin",
+    "dest": "dest",
+    "distance": "distance",
+    "arrdelay": "delay",
+    "taxiin": "taxi_in",
+    "taxiout": "taxi_out",
+    "depdelay": "dep_delay",
+    "crselapsedtime": "crs_elapsed",
+    "actualelapsedtime": "actual_elapsed",
+    "airtime": "air_time",
+}
+_FLIGHT_MODEL = ["delay", "taxi_in", "taxi_out", "dep_delay", "crs_elapsed"]
+
+
+def _read(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
+    """A CSV file, or the largest member of a zip archive: downloads come with a read-me."""
+    with naming(path):
+        try:
+            if not zipfile.is_zipfile(path):
+                return pd.read_csv(path, **options)
+            with zipfile.ZipFile(path) as archive:
+                largest = max(archive.infolist(), key=lambda member: member.file_size)
+                with archive.open(largest) as file:
+                    return pd.read_csv(file, **options)
+        except (ValueError, zipfile.BadZipFile) as error:
+            raise OSError(error) from error
+
+
+def _flight_name(name: str) -> str | None:
+    return _FLIGHT_NAMES.get(name.replace("_", "").lower())
+
+
+def load_flights(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """A BTS on-time performance download (CSV or zip), under the names of ``make_flights``."""
+    frame = _read(path, usecols=_flight_name, encoding="latin-1", index_col=False)
+    frame = frame.rename(columns=_flight_name)
+    if lacking := [name for name in _FLIGHT_MODEL if name not in frame]:
+        raise FileError(
+            f"{path} has no column for {listing(lacking)}. Download it again with ArrDelay, "
+            "TaxiIn, TaxiOut, DepDelay and CRSElapsedTime selected."
+        )
+    return frame
+
+
+def load_songs(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """YearPredictionMSD (text or zip, with or without a header), named as in ``make_songs``."""
+    first = _read(path, header=None, nrows=1)
+    if first.shape[1] != 1 + len(SONG_FEATURES):
+        raise FileError(
+            f"{path} has {first.shape[1]} columns, but YearPredictionMSD has a year and 90 "
+            "features. Check that it is the right file."
+        )
+    header = 0 if isinstance(first.iloc[0, 0], str) else None
+    frame = _read(path, header=header, names=["year", *SONG_FEATURES], dtype=float)
+    if frame.isna().any(axis=None):
+        raise FileError(f"{path} has incomplete rows, so it is damaged. Download it again.")
+    return frame.astype({"year": "int64"})
