@@ -1,6 +1,7 @@
 """The ``smols`` command."""
 
 import argparse
+import io
 import json
 import os
 import sys
@@ -90,6 +91,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(arguments))
     form, alpha = options.pop("format"), options.pop("alpha")
     options["read_options"] = dict(options.pop("read_option"))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the locale may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)

@@ -67,18 +67,21 @@ def _noise(lengths: Array, shifted_by: Array) -> Array:
 
 
 def _solution(
-    kept: Array, inverse: Array, rotated: Array, leftover: Array, well_conditioned: bool
+    kept: Array, inverse: Array, rotated: Array, leftover: Array, noise: Array | None
 ) -> Solution:
-    """``rotated`` is Q'W, and ``inverse`` inverts its independent columns."""
+    """``rotated`` is Q'W, and ``inverse`` inverts its independent columns. QR gives ``noise``."""
     p = len(kept)
     upper = rotated[:, :p]
     root = np.zeros((p, len(inverse)))
     root[kept] = inverse
-    lengths = np.linalg.norm(upper, axis=0)
     null = -root @ upper[:, ~kept]
-    null[np.abs(null) * lengths[:, None] <= 1e-8 * lengths[~kept]] = 0.0
     null[~kept] = np.eye(null.shape[1])
-    return Solution(kept, upper, root, null, rotated[:, p:], leftover, well_conditioned)
+    # Rounding must not tie an innocent column to a dependency.
+    doubt = (
+        1e-9 * np.linalg.norm(upper[:, ~kept], axis=0) if noise is None else noise @ np.abs(null)
+    )
+    null[np.abs(null) <= np.outer(np.linalg.norm(root, axis=1), doubt)] = 0.0
+    return Solution(kept, upper, root, null, rotated[:, p:], leftover, noise is None)
 
 
 def _cholesky(gram: Array) -> Array | None:
@@ -127,7 +130,7 @@ def _from_gram(gram: Array, kept: Array, shifted_by: Array, indicators: Array) -
     leftover = gram[p:, p:] - rotated[:, p:].T @ rotated[:, p:]
     if len(leftover) and leftover[0, 0] * _MOST_INFLATION < gram[p, p]:
         return None  # a nearly perfect fit: the residual sum would be mostly rounding
-    return _solution(kept, inverse, rotated, leftover, True)
+    return _solution(kept, inverse, rotated, leftover, None)
 
 
 def from_triangle(upper: Array, shifted_by: Array, first: Array | None) -> Solution:
@@ -140,14 +143,14 @@ def from_triangle(upper: Array, shifted_by: Array, first: Array | None) -> Solut
     if (np.abs(upper.diagonal()[:p]) > noise).all():
         inverse = invert_upper(upper[:p, :p])
         if (noise @ np.abs(inverse) < 1).all():
-            return _solution(kept, inverse, upper[:p], upper[p:, p:].T @ upper[p:, p:], False)
+            return _solution(kept, inverse, upper[:p], upper[p:, p:].T @ upper[p:, p:], noise)
     order = np.arange(p) if first is None else np.argsort(first == 0, kind="stable")
     kept = _independent(upper[:, :p], noise, order)
     k = int(kept.sum())
     basis, small = np.linalg.qr(upper[:, :p][:, kept], mode="complete")
     rotated = basis.T @ upper
     rest = rotated[k:, p:]
-    return _solution(kept, invert_upper(small[:k]), rotated[:k], rest.T @ rest, False)
+    return _solution(kept, invert_upper(small[:k]), rotated[:k], rest.T @ rest, noise)
 
 
 def _independent(columns: Array, noise: Array, order: Array) -> Array:
@@ -177,4 +180,4 @@ def require_finite(matrix: Array) -> None:
 
 def unidentified(images: Array, sizes: Array) -> Array:
     """Which rows of L have a part in a null space N, given L N and |L| |N|."""
-    return np.asarray((np.abs(images) > 1e-7 * sizes).any(axis=1))
+    return np.asarray((np.abs(images) > 1e-9 * sizes).any(axis=1))

@@ -9,6 +9,7 @@ from subsampled_ols import _options
 from subsampled_ols._options import FitOptions, Scoring
 from subsampled_ols._types import Progress, Seed
 from subsampled_ols.fitting import _evidence
+from subsampled_ols.fitting._doubts import warn_of_failure
 from subsampled_ols.fitting._fit import Evidence
 from subsampled_ols.fitting._inference import infer
 from subsampled_ols.formula import _arrays, _learn
@@ -117,6 +118,7 @@ class SubsampledOLS:
             method = METHODS.get(evidence.facts.method)
             target = options.target or (method.target if method else "beta0")
             fit = infer(evidence, target, options.cov_type, options.groups)
+            warn_of_failure(fit)
         return SubsampledOLSResults(fit, self)
 
     def _gather(self, options: FitOptions) -> Evidence:
@@ -159,7 +161,7 @@ class SubsampledOLS:
     def compare_methods(
         self, r: int | None = None, *, shrinkage: float = 0.9, progress: Progress = "auto"
     ) -> pd.DataFrame:
-        """Each method's asymptotic mean squared errors for r draws with replacement.
+        """Each method's asymptotic mean squared errors for r draws, with no certain rows.
 
         ``amse_*`` is about the true β, Xβ and X'Xβ, and ``eamse_*`` about their full-data
         estimates. ``efficiency_*`` is UNIF's error over the method's. Errors are taken to have

@@ -19,22 +19,29 @@ _SATURATED = 0.99  # beyond this influence a residual is near zero whatever the 
 
 
 def squared_error(
-    kind: str, residual: Array, influence: Array, scale: float, draws: int, rank: int
+    kind: str,
+    residual: Array,
+    influence: Array,
+    count: Array | int,
+    scale: float,
+    n: int,
+    rank: int,
 ) -> Array:
-    """u(e, g): each row's estimate of its squared error."""
+    """u(e, g/k): each row's estimate of its squared error, for a fit to n draws."""
     if kind == "nonrobust":
         return np.full_like(residual, scale)
     if kind in ("HC0", "HC1"):
-        return residual**2 * (draws / (draws - rank) if kind == "HC1" else 1.0)
-    deflation = (1 - np.minimum(influence, _SATURATED)) ** (1 if kind == "HC2" else 2)
+        return residual**2 * (n / (n - rank) if kind == "HC1" else 1.0)
+    deflation = (1 - np.minimum(influence, _SATURATED) / count) ** (1 if kind == "HC2" else 2)
+    # Judged by g, not g/k: drawing a row twice does not make its residual informative.
     return np.where(influence > _SATURATED, scale, residual**2 / deflation)
 
 
 def row_weights(kind: str, draw: Draw, rows: Residuals, scale: float) -> tuple[Array, Array]:
     """The factor of x x' for each row, in V_sampling and in V_data."""
     sizes = scale, int(draw.count.sum()), rows.whitened.shape[1]
-    per_draw = squared_error(kind, rows.residual, rows.influence / draw.count, *sizes)
-    per_row = squared_error(kind, rows.residual, rows.influence, *sizes)
+    per_draw = squared_error(kind, rows.residual, rows.influence, draw.count, *sizes)
+    per_row = squared_error(kind, rows.residual, rows.influence, 1, *sizes)
     return draw.count * draw.correction / draw.expected**2 * per_draw, draw.weight * per_row
 
 

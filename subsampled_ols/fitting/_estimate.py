@@ -79,9 +79,16 @@ def residuals(x: Array, y: Array, weight: Array, root: Array, theta: Array) -> R
 
 
 def weighted_least_squares(
-    x: Array, y: Array, weight: Array, root: Array, null: Array, aliased: Array, alias_null: Array
+    x: Array,
+    y: Array,
+    weight: Array,
+    root: Array,
+    null: Array,
+    aliased: Array,
+    alias_null: Array,
+    zero_rows: bool,
 ) -> tuple[Estimate, Residuals]:
-    """Minimise Σ w (y - x'β)², given a root of (X'WX)⁻¹."""
+    """Minimise Σ w (y - x'β)², given a root of (X'WX)⁻¹ and whether the data have rows of zeros."""
     rows = residuals(x, y, weight, root, np.zeros(root.shape[1]))
     whitened = rows.whitened
     targets = np.array([y, np.ones_like(y)])
@@ -91,7 +98,7 @@ def weighted_least_squares(
     solved += step
     left -= step @ whitened.T
     squares = np.square(left) @ weight
-    spans_ones = squares[1] < 1e-10 * weight.sum()
+    spans_ones = not zero_rows and squares[1] < 1e-10 * weight.sum()
     centred = y - np.average(y, weights=weight) if spans_ones else y
     freedom = weight @ (1 - rows.influence)
     estimate = Estimate(

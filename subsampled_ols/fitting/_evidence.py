@@ -28,18 +28,17 @@ def describe(population: Population, recipe: Recipe | None, r: int, seed: int | 
     response = data.design.response.name if data.design.response else "y"
     if recipe is None:
         return Facts("FULL", *sizes, response)
-    sketched = population.distribution(recipe).scorer.sketched
-    scores = "sketch" if sketched else "exact"
-    focused = recipe.focus is not None
+    distribution = population.distribution(recipe)
     return Facts(
         recipe.method,
         *sizes,
         response,
         seed,
-        scores,
-        recipe.leverage_mix,
-        focused,
-        recipe.residual_aware,
+        scores="sketch" if distribution.scorer.sketched else "exact",
+        leverage_mix=recipe.leverage_mix,
+        focused=recipe.focus is not None,
+        residual_aware=recipe.residual_aware,
+        unreachable=distribution.n_unreachable,
     )
 
 
@@ -97,7 +96,7 @@ def from_sample(
             "nothing to estimate the error from. Raise r, or use replace=False."
         )
     estimate, rows = _estimate.weighted_least_squares(
-        sample.x, sample.y, weight, root, null, aliased, alias_null
+        sample.x, sample.y, weight, root, null, aliased, alias_null, facts.unreachable > 0
     )
     return Evidence(design, facts, estimate, sample, live).with_residuals(rows)
 

@@ -30,6 +30,7 @@ class Facts:
     leverage_mix: float = 0.0
     focused: bool = False
     residual_aware: bool = False
+    unreachable: int = 0  # rows of zeros, which the method never draws
     unmeasured: int = 0  # planned rows whose response was treated as missing at random
 
 
@@ -81,6 +82,20 @@ class Evidence:
         assert sample is not None
         return residuals(sample.x, sample.y, sample.draw.weight, estimate.root, estimate.theta)
 
+    @property
+    def rounding(self) -> float:
+        """The mean square of errors that rounding alone would give."""
+        size = np.linalg.norm(self.estimate.theta) / self.facts.n**0.5
+        return float((1e-14 * size + 2e-16 * abs(self.design.response_shift)) ** 2)
+
+    @property
+    def fits_exactly(self) -> bool:
+        return self.estimate.scale <= self.rounding
+
+    @property
+    def response_varies(self) -> bool:
+        return self.estimate.spread > self.rounding
+
     def with_residuals(self, rows: Residuals) -> "Evidence":
         vars(self)["residuals"] = rows
         return self
@@ -90,13 +105,13 @@ class Evidence:
         changed = replace(self, sample=replace(self.sample, groups=codes))
         return changed.with_residuals(self.residuals)
 
-    def functions(self, rows: Array) -> tuple[Array, Array]:
+    def functions(self, rows: Array, *, strict: bool = False) -> tuple[Array, Array]:
         """Lβ̂, and A such that it varies as Aθ. Both are NaN where Lβ is not identified."""
         estimate, working = self.estimate, self.design.working_rows(rows)
         loadings = working @ estimate.root
         if estimate.sample_null.size or estimate.alias_null.size:
             # As in R, the other coefficients are those of the model without the aliased columns.
-            touches_alias = rows[:, estimate.aliased].any(axis=1)
+            touches_alias = rows[:, estimate.aliased].any(axis=1) | strict
             loadings[_outside(working, estimate.alias_null) & touches_alias] = np.nan
             loadings[_outside(working, estimate.sample_null)] = np.nan
         return loadings @ estimate.theta + self.design.offset(rows), loadings

@@ -113,6 +113,11 @@ def _for_sample(evidence: Evidence, target: str, kind: str) -> Covariance:
     assert sample is not None
     if kind == "asymptotic":
         return _asymptotic(evidence, target)
+    if kind == "nonrobust" and evidence.facts.residual_aware:
+        raise OptionError(
+            "cov_type='nonrobust' is wrong with residual_aware, which picks rows by their "
+            "residuals. Use HC3, the default."
+        )
     if kind != "cluster":
         weights = target_weights(evidence, target, kind)
         return Covariance(kind, meat(evidence.residuals.whitened, weights))
@@ -130,7 +135,9 @@ def _asymptotic(evidence: Evidence, target: str) -> Covariance:
     assert evidence.sample is not None
     assert evidence.live.recipe is not None
     distribution = population.distribution(evidence.live.recipe)
-    meats = _passes.asymptotic_meats(population, distribution, evidence.sample.draw, target)
+    # σ² can stand in for e² only if π does not depend on e.
+    by_residual = target == "ols" or evidence.facts.residual_aware
+    meats = _passes.asymptotic_meats(population, distribution, evidence.sample.draw, by_residual)
     # They describe the full data's θ; the sample's is a linear function of that.
     sample = evidence.sample
     upper = (evidence.residuals.whitened.T * sample.draw.weight) @ sample.x

@@ -47,7 +47,7 @@ class _FullFit:
 
 def _robust_pieces(fit: _FullFit, kind: str, block: DesignBlock) -> list[Array]:
     leverage = block.squares(fit.leverage)[0] if kind in ("HC2", "HC3") else np.empty(0)
-    weights = squared_error(kind, fit.residual(block), leverage, fit.scale, fit.n, fit.rank)
+    weights = squared_error(kind, fit.residual(block), leverage, 1, fit.scale, fit.n, fit.rank)
     return fit.pieces(block, weights)
 
 
@@ -88,7 +88,7 @@ def _asymptotic_pieces(
     mixture: Mixture,
     rate: float,
     replace: bool,
-    target: str,
+    by_residual: bool,
     values: Values,
     _: Block,
 ) -> list[Array]:
@@ -96,17 +96,23 @@ def _asymptotic_pieces(
     correction = 1.0 if replace else 1.0 - expected
     omega = np.divide(correction, expected, out=np.zeros_like(expected), where=expected > 0)
     block = fit.layout.build(values)
-    return fit.pieces(block, omega * (fit.residual(block) ** 2 if target == "ols" else fit.scale))
+    return fit.pieces(block, omega * (fit.residual(block) ** 2 if by_residual else fit.scale))
 
 
 def asymptotic_meats(
-    population: Population, distribution: Distribution, draw: Draw, target: str
+    population: Population, distribution: Distribution, draw: Draw, by_residual: bool
 ) -> tuple[Array, Array]:
     """Theorems 1 to 3, for the full data's whitened rows: the sampling part and the data's."""
     fit = _FullFit(population)
     mixture, _ = distribution.for_drawing(distribution.mixture)
     job = partial(
-        _asymptotic_pieces, fit, distribution.chunk_of, mixture, draw.rate, draw.replace, target
+        _asymptotic_pieces,
+        fit,
+        distribution.chunk_of,
+        mixture,
+        draw.rate,
+        draw.replace,
+        by_residual,
     )
     parts = population.data.rows.map(job, "Covariance", fit.layout.block_rows, add_pieces)
     return fit.meat(reduce(add_pieces, parts)), fit.scale * np.eye(fit.rank)

@@ -17,11 +17,15 @@ def required_size(fit: Fit, loading: Array, variance: float) -> int:
     evidence, sample = fit.evidence, fit.evidence.sample
     assert sample is not None
     draw, rows, facts = sample.draw, evidence.residuals, evidence.facts
+    if evidence.fits_exactly:
+        raise DataError(
+            "This sample has no residuals to judge precision by. Start from a larger r."
+        )
     # HC3's caution fades as r grows, so projecting it would ask for too many rows.
-    kind = {"nonrobust": "nonrobust"}.get(fit.covariance.kind, "HC2")
+    kind = "nonrobust" if fit.covariance.kind == "nonrobust" else "HC2"
     reach = np.square(rows.whitened @ loading)
     errors = squared_error(
-        kind, rows.residual, rows.influence / draw.count, evidence.estimate.scale, 0, 0
+        kind, rows.residual, rows.influence, draw.count, evidence.estimate.scale, 0, 0
     )
     floor = 0.0
     if fit.target == "beta0" and fit.covariance.kind == "cluster":
@@ -40,7 +44,8 @@ def required_size(fit: Fit, loading: Array, variance: float) -> int:
     if draw.replace:
         r = shares @ (1 / probability) / (variance - floor)
     else:
-        r = _priority_size(shares, weight, probability, variance - floor)
+        measured = 1 - facts.unmeasured / facts.r  # taken to stay as it was
+        r = _priority_size(shares, weight, probability, measured, variance - floor)
         if evidence.live.population is None and evidence.live.rows is not None:
             r += np.count_nonzero(draw.certain)  # a plan counts them towards r
         r = min(r, facts.n)
@@ -53,12 +58,14 @@ def required_size(fit: Fit, loading: Array, variance: float) -> int:
     return max(math.ceil(r), evidence.design.p + 1)
 
 
-def _priority_size(shares: Array, weight: Array, probability: Array, variance: float) -> float:
+def _priority_size(
+    shares: Array, weight: Array, probability: Array, measured: float, variance: float
+) -> float:
     """Bisect on the rate 1/τ: a row's m is min(1, rate · π), and r is the sum of m."""
     low, high = 1.0, 1 / probability.min()
     for _ in range(60):
         rate = math.sqrt(low * high)
-        too_large = shares @ (1 / np.minimum(1.0, rate * probability) - 1) > variance
+        too_large = shares @ (1 / np.minimum(1.0, rate * probability) / measured - 1) > variance
         low, high = (rate, high) if too_large else (low, rate)
     # π sums to 1, so only the capped part has to be estimated.
     return float(high - weight @ np.maximum(high * probability - 1, 0.0))

@@ -162,7 +162,7 @@ def _compile(
 
 
 def looks_numeric(label: Any) -> bool:
-    text = str(label).strip(" \u00a0$€£%()").replace(",", "").replace("\u2212", "-")
+    text = str(label).strip(" \u00a0$€£%()").rstrip("-").replace(",", "").replace("\u2212", "-")
     try:
         float(text)
     except ValueError:

@@ -13,6 +13,7 @@ from subsampled_ols.formula._factor import Factor, looks_numeric
 from subsampled_ols.formula._rewrite import MOST_COLUMNS
 from subsampled_ols.sources._columns import Column
 
+_MOST_CODES = 20  # more distinct numbers than this are measurements, not codes for levels
 _DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
 
 
@@ -63,12 +64,13 @@ class LevelSet:
         if numeric <= len(words):
             return
         stray = f"numbers but also {listing(words)}" if words else "numbers as text"
+        example = max(map(str, self.seen.difference(words)), key=lambda text: (len(text), text))
         message = (
-            f"{self.name} holds {stray}, such as {min(map(str, self.seen))!r}, so it is text and "
+            f"{self.name} holds {stray}, such as {example!r}, so it is text and "
             "each value would get a column of its own. Convert it with pd.to_numeric(..., "
             f"errors='coerce'), or for a CSV file see read_options. {on_purpose}"
         )
-        if refusing or (words and numeric >= 4 * len(words)):
+        if refusing or numeric > _MOST_CODES or (words and numeric >= 4 * len(words)):
             raise DataError(message)
         warn(message, FormulaWarning)
 

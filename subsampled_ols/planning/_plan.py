@@ -16,6 +16,7 @@ from subsampled_ols._messages import counted, listing
 from subsampled_ols._types import Progress, Seed
 from subsampled_ols.errors import DataError, FormulaError, OptionError
 from subsampled_ols.fitting import _evidence, _inference
+from subsampled_ols.fitting._doubts import warn_of_failure
 from subsampled_ols.fitting._fit import Live, Sample
 from subsampled_ols.formula import _learn
 from subsampled_ols.formula._data import DesignData
@@ -132,7 +133,9 @@ class SamplePlan:
         )
         _evidence.warn_of_rank(evidence)
         target = target or METHODS[self.method].target
-        return SubsampledOLSResults(_inference.infer(evidence, target, cov_type, groups))
+        fit = _inference.infer(evidence, target, cov_type, groups)
+        warn_of_failure(fit)
+        return SubsampledOLSResults(fit)
 
     def extend(
         self,

@@ -104,20 +104,21 @@ def wald_test(
 ) -> Contrast:
     rows, values = constraint(fit.evidence.design, given)
     effect, loadings = identified_functions(fit, rows)
-    gaps, statistic, df = effect - values, np.nan, len(rows)
+    gaps, statistic = effect - values, np.nan
+    df = asked = len(rows)
     if invcov is not None:
         statistic = float(gaps @ np.asarray(invcov) @ gaps)
     elif cov_p is not None:
         used = rows[:, rows.any(axis=0)]
         statistic, df = quadratic_form(gaps, used @ _covariance_of(rows, cov_p) @ used.T)
     elif np.isfinite(gaps).all():
-        statistic, independent, df = wald(loadings, gaps, fit.covariance.total)
-        if df < independent:
-            warn(
-                f"The covariance supports only {df} of the {independent} constraints, as with too "
-                "few clusters, so the test is unreliable. Test fewer at once.",
-                InferenceWarning,
-            )
+        statistic, asked, df = wald(loadings, gaps, fit.covariance.total)
+    if df < asked:
+        warn(
+            f"The covariance supports only {df} of the {asked} constraints, as with too few "
+            "clusters, so the test is unreliable. Test fewer at once.",
+            InferenceWarning,
+        )
     df = df_constraints or df
     value = statistic if scalar else np.array([[statistic]])
     reference = Reference.of(fit)

@@ -37,6 +37,7 @@ class _Predictor:
         design, estimate = fit.evidence.design, fit.evidence.estimate
         self._null = np.hstack([estimate.alias_null, estimate.sample_null])
         self.layout = Layout(design, response=residual, dense=variance or self._null.size > 0)
+        self._slack = 1e-5 * np.abs(design.shift)  # a shifted value keeps its original's rounding
         self._offset = 0.0 if residual else design.response_shift
         line = np.append(-estimate.coefficients, 1.0) if residual else estimate.coefficients
         self._line = Linear(self.layout, line[:, None])
@@ -50,7 +51,9 @@ class _Predictor:
             out.append(variances(rows @ self._root, self._meat))
         found = np.column_stack(out)
         if self._null.size:
-            found[unidentified(rows @ self._null, np.abs(rows) @ np.abs(self._null))] = np.nan
+            found[
+                unidentified(rows @ self._null, (np.abs(rows) + self._slack) @ np.abs(self._null))
+            ] = np.nan
         return values.rows.positions(), found
 
 
@@ -112,7 +115,7 @@ def _on_design_rows(fit: Fit, new: Any) -> Prediction:
             f"With transform=False the new data must be {fit.evidence.design.p} columns of the "
             f"design matrix, not of shape {rows.shape}."
         )
-    mean, loadings = fit.evidence.functions(rows)
+    mean, loadings = fit.evidence.functions(rows, strict=True)
     found = np.column_stack([mean, variances(loadings, fit.covariance.total)])
     index = new.index if isinstance(new, pd.DataFrame) else pd.RangeIndex(len(rows))
     return _finish(index, found, int((np.isnan(mean) & np.isfinite(rows).all(axis=1)).sum()))

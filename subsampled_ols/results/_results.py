@@ -11,7 +11,7 @@ import pandas as pd
 from subsampled_ols._types import Array
 from subsampled_ols.errors import DataError, OptionError
 from subsampled_ols.fitting import _inference
-from subsampled_ols.fitting._doubts import doubts
+from subsampled_ols.fitting._doubts import doubts, warn_of_failure
 from subsampled_ols.fitting._evidence import rank_notes
 from subsampled_ols.fitting._fit import Fit, variances
 from subsampled_ols.fitting._sample_size import required_size
@@ -206,8 +206,10 @@ class SubsampledOLSResults:
     @property
     def rsquared(self) -> float:
         """R²; from a sample, an estimate of the full-data value."""
-        spread = self._fit.evidence.estimate.spread
-        return 1 - self.scale * self.df_resid / (self.nobs * spread) if spread else np.nan
+        evidence = self._fit.evidence
+        if evidence.facts.unreachable or not evidence.response_varies:
+            return np.nan
+        return 1 - self.scale * self.df_resid / (self.nobs * evidence.estimate.spread)
 
     @property
     def rsquared_adj(self) -> float:
@@ -260,6 +262,7 @@ class SubsampledOLSResults:
         covariance = self._fit.covariance
         asked = "cluster" if covariance.clustering_ignored else covariance.kind
         fit = _inference.infer(self._fit.evidence, target or self.target, cov_type or asked, groups)
+        warn_of_failure(fit)
         return SubsampledOLSResults(fit, self.model)
 
     def t_test(

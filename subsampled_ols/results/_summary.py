@@ -70,6 +70,12 @@ def _notes(fit: Fit, warnings: Sequence[str]) -> list[str]:
     notes = [_ABOUT[fit.target], _how_drawn(fit)] if sampled else [_ABOUT["FULL"]]
     if fit.evidence.estimate.constant is None:
         notes.append("The model has no constant, so R-squared is uncentered.")
+    if facts.unreachable:
+        notes.append(
+            f"The design is all zeros in {counted(facts.unreachable)}, which are never drawn. The "
+            "coefficients do not depend on them, but R-squared cannot be estimated and the "
+            "residual std. is that of the other rows. SLEV and FULL include them."
+        )
     if fit.covariance.clustering_ignored:
         notes.append(CLUSTERING_NOTE)
     if facts.unmeasured:

@@ -78,8 +78,9 @@ def quadratic_form(gaps: Array, covariance: Array) -> tuple[float, int]:
     """gaps' covariance⁺ gaps, and the rank used."""
     if not len(gaps) or not np.isfinite(covariance).all():
         return np.nan, len(gaps)
-    values, vectors = np.linalg.eigh(covariance)
-    usable = values > 1e-13 * values[-1]
+    units = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
+    gaps, usable = gaps / units, values > 1e-13 * values[-1]
     if not usable.any():
         return np.inf if gaps.any() else np.nan, len(gaps)
     return float(np.square(gaps @ vectors[:, usable]) @ (1 / values[usable])), int(usable.sum())
@@ -91,7 +92,7 @@ def overall(fit: Fit) -> tuple[float, float]:
 
     estimate, meat = fit.evidence.estimate, fit.covariance.total
     theta = estimate.theta
-    if estimate.sample_null.size:
+    if estimate.sample_null.size or not fit.evidence.response_varies:
         return np.nan, np.nan
     if estimate.constant is not None:
         others = np.linalg.qr(estimate.constant[:, None], mode="complete")[0][:, 1:]

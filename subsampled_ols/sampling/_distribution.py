@@ -39,6 +39,7 @@ class Chunk:
     leverage: Array | None
     certain: Array  # ranks within the block
     sums: Array  # of scores and leverages (columns), over all rows and the certain ones (rows)
+    unreachable: int  # rows of zeros, which have no score
     _cumulative: Array | None = field(default=None, repr=False)
 
     def probability(self, mixture: Mixture, ranks: Array | slice = slice(None)) -> Array:
@@ -78,7 +79,11 @@ def make_chunk(
         if threshold is not None and sums[0, 1] > threshold:
             certain = np.flatnonzero(leverage > threshold + _TIE)
             sums[1] = score[certain].sum(), leverage[certain].sum()
-    return Chunk(values.rows, score, leverage if keep_leverage else None, certain, sums)
+    unreachable = 0
+    if score is not None and scorer.layout.design.constant is None and not score.all():
+        unreachable = int(np.count_nonzero((score if leverage is None else score + leverage) == 0))
+    kept = leverage if keep_leverage else None
+    return Chunk(values.rows, score, kept, certain, sums, unreachable)
 
 
 @dataclass(frozen=True)
@@ -86,6 +91,7 @@ class _Total:
     start: int
     count: int
     certain: int
+    unreachable: int
     sums: Array
 
 
@@ -93,7 +99,9 @@ def _first_pass(
     chunk_of: Callable[[Values], Chunk], store: bool, values: Values, _: Block
 ) -> tuple[_Total, Chunk | None]:
     chunk = chunk_of(values)
-    total = _Total(chunk.rows.start, chunk.rows.count, len(chunk.certain), chunk.sums)
+    total = _Total(
+        chunk.rows.start, chunk.rows.count, len(chunk.certain), chunk.unreachable, chunk.sums
+    )
     return total, chunk if store else None
 
 
@@ -124,6 +132,7 @@ class Distribution:
         self.starts = np.array([total.start for total in totals])
         self.ranks = np.cumsum([0, *(total.count for total in totals)])  # complete rows before each
         self.n_certain = sum(total.certain for total in totals)
+        self.n_unreachable = sum(total.unreachable for total in totals)
         self._sums = np.array([total.sums for total in totals])
         self._score_sum, self.leverage_sum = self._sums[:, 0].sum(axis=0)
         if not 0 < self._score_sum < np.inf:

@@ -22,6 +22,9 @@ MOST_COLUMNS = 100_000
 _SNIFF_LINES = 200
 _DELIMITERS = "\t;,|"  # on a tie the earlier wins: a comma may be a decimal mark
 _COMPRESSION: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_LEGACY = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -132,13 +135,11 @@ def read_bytes(path: Path, encoding: str | None) -> Iterator[bytes]:
 
 
 def decode(raw: bytes) -> str:
-    """UTF-8, or failing that the commonest legacy code page."""
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return raw.decode("latin-1")
+    """UTF-8, with any byte that is not read in the commonest legacy code page."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode(errors="surrogateescape").translate(_LEGACY)
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,8 @@ _NUMBER = {decimal: _number_pattern(decimal) for decimal in ".,"}
 
 def tidy(texts: Any, na_values: Iterable[str] | None) -> Any:
     """Trim spaces, and the quotes that they hid from the parser, and blank the missing."""
+    if not _all(pc.string_is_ascii(texts)):
+        texts = pc.replace_substring(texts, "\u00a0", " ")
     texts = pc.utf8_trim_whitespace(texts)
     if pc.any(pc.starts_with(texts, '"')).as_py():
         texts = pc.replace_substring_regex(texts, r'^"\s*([^"]*?)\s*"$', r"\1")

@@ -50,7 +50,8 @@ def test_doubts_are_raised_only_where_due():
     (warning,) = smols("y ~ x5 + spike", data, method="UNIF", r=500, rng=0).warnings
     assert "variance of 'spike'" in warning
     assert "method='auto'" in warning
-    assert "only 3 clusters" in smols("y ~ x", mixed_frame(), groups="g").warnings[0]
+    assert "only 9 clusters" in smols("y ~ x", mixed_frame(), groups="h").warnings[0]
+    assert "few rows were left out" in healthy.fit("RLNLEV", r=4998, replace=False).warnings[0]
 
 
 @pytest.mark.parametrize("replace", [True, False])
@@ -68,7 +69,7 @@ def test_sample_size_reaches_the_margin(replace, target):
 
 def test_sample_size_says_when_it_cannot_be_had(frame):
     first = smols("y ~ x", frame, r=300, rng=0)
-    with pytest.raises(DataError, match="even all 2,9.. rows"):
+    with pytest.raises(DataError, match=r"even all 2,9.. rows"):
         first.sample_size("x", margin=1e-3)
     with pytest.warns(InferenceWarning, match="more draws than"):
         first.fit(target="ols").sample_size("x", margin=1e-3)

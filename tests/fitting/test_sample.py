@@ -90,9 +90,9 @@ def test_both_parts_equal_the_dense_formula(cov_type, replace):
     e, g = y[:, 0] - x @ (a @ (w * y[:, 0])), w * np.einsum("ij,ji->i", x, a)
     scale = w @ e**2 / (w @ (1 - g))
 
-    def u(g):
+    def u(share):
         if cov_type in ("HC2", "HC3"):
-            return np.where(g > 0.99, scale, e**2 / (1 - g) ** (int(cov_type[2]) - 1))
+            return np.where(g > 0.99, scale, e**2 / (1 - share) ** (int(cov_type[2]) - 1))
         return {"HC0": e**2, "HC1": e**2 * k.sum() / (k.sum() - 5), "nonrobust": scale}[cov_type]
 
     sampling, noise = a**2 @ (k * c / m**2 * u(g / k)), a**2 @ (w * u(g))

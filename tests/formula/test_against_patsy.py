@@ -83,7 +83,7 @@ def test_intercept_rules(frame, formula):
 
 
 def test_the_callers_variables(frame):
-    weights, cut, knots = np.arange(len(frame)) % 5, 0.5, [49, 51]  # noqa: F841, RUF059
+    weights, cut, knots = np.arange(len(frame)) % 5, 0.5, [49, 51]  # noqa: F841
     formula = "y ~ weights + I(x * cut) + bs(z, knots=knots) + g.str.upper() + h.isin(['h4'])"
     assert_same_fit(smols(formula, frame), smf.ols(formula, frame).fit())
 

@@ -184,7 +184,7 @@ def test_columns_named_like_functions(base):
 
 
 def test_misspelt_column(base):
-    with pytest.raises(FormulaError, match="no column 'taxi_inn'. Did you mean 'taxi_in'"):
+    with pytest.raises(FormulaError, match=r"no column 'taxi_inn'. Did you mean 'taxi_in'"):
         smols("y ~ np.log(taxi_inn)", base.assign(taxi_in=1.0))
 
 

@@ -153,5 +153,6 @@ def test_a_version_1_file_opens_whole():
     plan, data = SamplePlan.load(FIXTURES / "plan_v1.zip"), version_1_data()
     pd.testing.assert_frame_equal(plan.rows, data.loc[plan.rows.index], check_dtype=False)
     truth = 1 + 2 * data.x - data.z + 3 * (data.g == "b")
-    assert_allclose(plan.fit(truth[plan.rows.index]).predict(data), truth)
+    measured = truth[plan.rows.index] + 1e-6 * np.cos(np.arange(plan.r))
+    assert_allclose(plan.fit(measured).predict(data), truth)
     assert set(plan.rows.index) < set(plan.extend(10, data).rows.index)

@@ -93,6 +93,19 @@ def test_legacy_code_pages(clean, fit):
     assert_same_fit(fit(text(clean).encode("cp850"), "y ~ x"), smols("y ~ x", clean))
 
 
+def test_stray_bytes_and_spaces_do_not_split_a_level(clean, fit):
+    clean["g"] = "Alt " + clean.g
+    content = text(clean).replace("Alt ", "Alt\u00a0", 3).encode().replace("ö".encode(), b"\xf6", 1)
+    with pytest.warns(DataWarning, match="Windows-1252"):
+        assert_same_fit(fit(content), smols(FORMULA, clean))
+
+
+@pytest.mark.parametrize("style", ["({})", "{}-", "${}"])
+def test_decorated_numbers_are_refused(clean, fit, style):
+    with pytest.raises(DataError, match="x holds numbers as text"):
+        fit(text(clean.assign(x=(clean.x.abs() // 100).map(style.format, na_action="ignore"))))
+
+
 def test_an_ambiguous_number_is_not_guessed(fit):
     content = "y;x\n" + "".join(f"{k * k};{k}.250\n" for k in range(1, 9))
     with pytest.raises(FileError, match=r"1\.250 could.*'decimal'"):
