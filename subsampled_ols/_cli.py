@@ -31,6 +31,8 @@ def _read_option(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE")
+    if key in ("na_values", "column_names"):
+        return key, value.split(",")
     try:
         return key, json.loads(value)
     except ValueError:
@@ -67,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
         type=_read_option,
         default=[],
         metavar="KEY=VALUE",
-        help="override a guess about CSV, as in decimal=, ; may be repeated",
+        help="override a guess about CSV, as in na_values=-999,NA; may be repeated",
     )
     add("--alpha", type=float, default=0.05, help="intervals have level 1 - alpha (default 0.05)")
     add("--format", choices=["text", "csv", "json"], default="text", help="default text")

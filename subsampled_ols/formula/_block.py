@@ -84,7 +84,7 @@ class Layout:
             else factor.level_codes(columns[name])
             for name, factor in self.design.factors.items()
         }
-        y = self.response and numbers(self.response, columns[self.response.name])
+        y = numbers(self.response, columns[self.response.name]) if self.response else None
         held = self._held_columns(data, y, count, keep, writable=keep or zeros is not None)
         if zeros is not None:
             held[zeros] = 0.0

@@ -102,7 +102,7 @@ def _drop_missing(block: Block, names: Sequence[str], tally: Tally) -> tuple[Arr
 
 def evaluate(factors: Sequence[Factor], block: Block) -> Values:
     tally = Tally()
-    strict = dict.fromkeys(name for f in factors if not f.sees_holes for name in f.columns)
+    strict = dict.fromkeys(name for factor in factors for name in factor.strict)
     dropped, infinities = _drop_missing(block, list(strict), tally)
     rows = Rows(block.start, block.size - len(dropped), dropped)
     if not rows.count:

@@ -19,8 +19,9 @@ _ROW_BY_ROW = (np.where, np.clip, np.round, np.nan_to_num, BUILTINS["I"], BUILTI
 # Calls that give a hole a value on purpose.
 _HOLE_WORDS = {
     *("isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna", "nan_to_num"),
-    *("fmax", "fmin", "nansum", "nanmean", "combine_first"),
+    *("fmax", "fmin", "nansum", "nanmean", "combine_first", "replace"),
 }
+_CHOICE_WORDS = {"where", "mask", "select"}
 # Calls whose dependence on other rows a few witnesses might not show.
 _WHOLE_COLUMN_WORDS = {
     *("shift", "roll", "rolling", "expanding", "ewm", "rank", "ffill", "bfill", "interpolate"),
@@ -75,12 +76,15 @@ class Expression:
             raise FormulaError(f"The term {text[:200]!r} is not valid Python: {error}.") from None
         del self._scope
         if not self.variables:
-            raise FormulaError(f"{text!r} is not a column. {nearest(text, list(available))}")
+            raise FormulaError(
+                f"{text!r} uses no column of the data; write columns by their names alone. "
+                f"{nearest(text, list(available))}"
+            )
         nodes = list(ast.walk(body))
         if any(self._whole_column(node) for node in nodes):
             raise not_row_by_row(text)
         self.row_by_row = self._row_by_row(body)
-        self.sees_holes = any(self._sees_holes(node) for node in nodes)
+        self.strict = () if any(map(self._sees_holes, nodes)) else self._strict(body)
         self.harmless = all(self._harmless(node) for node in nodes)
         boxed = isinstance(body, ast.Call) and self._value(body.func) is BUILTINS["C"]
         inner = body.args[0] if isinstance(body, ast.Call) and boxed and body.args else body
@@ -199,6 +203,8 @@ class Expression:
         return False
 
     def _whole_column(self, node: ast.AST) -> bool:
+        if isinstance(node, ast.Attribute) and node.attr == "codes":
+            return True  # new data may number their categories otherwise
         return (
             isinstance(node, ast.Call)
             and getattr(node.func, "attr", None) in _WHOLE_COLUMN_WORDS
@@ -212,11 +218,22 @@ class Expression:
             return False
         if getattr(node.func, "attr", getattr(node.func, "id", None)) in _HOLE_WORDS:
             return True
+        if any(keyword.arg == "fill_value" for keyword in node.keywords):
+            return True
         function = self._value(node.func)
         library = str(getattr(function, "__module__", "")).split(".")[0]
         known = library in ("numpy", "pandas", "scipy", "patsy", "builtins")
         foreign = function is not None and not known and not isinstance(function, np.ufunc)
         return foreign and bool(self._columns_in(node))
+
+    def _strict(self, node: ast.AST) -> tuple[str, ...]:
+        """The columns used anywhere but in a branch of ``where``, which may not be taken."""
+        if self._is_column(node) or isinstance(node, ast.Compare):
+            return self._columns_in(node)
+        parts = list(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Call) and getattr(node.func, "attr", None) in _CHOICE_WORDS:
+            parts = list(node.args[:1])
+        return tuple(dict.fromkeys(name for part in parts for name in self._strict(part)))
 
     def _harmless(self, node: ast.AST) -> bool:
         """Whether a node can do nothing but arithmetic, whoever wrote it."""

@@ -65,8 +65,9 @@ class Factor:
         return self.columns[0] if self.expression is None else self.expression.column
 
     @property
-    def sees_holes(self) -> bool:
-        return self.expression is not None and self.expression.sees_holes
+    def strict(self) -> Sequence[str]:
+        """The columns in which a hole makes the factor missing, whatever it would compute."""
+        return self.columns if self.expression is None else self.expression.strict
 
     def bears_holes(self, block: Block) -> bool:
         """Whether computing on rows with holes does no harm, as with arithmetic on floats."""
@@ -88,7 +89,7 @@ class Factor:
         if self.column is not None:
             return block.columns[self.column], coding
         column = to_column(value, self.name)
-        if len(column) != block.size:
+        if len(column) != block.size or not column.values.size:
             raise FormulaError(
                 f"{self.name} does not give one value for each row. Refer to columns by their "
                 "names alone, and use center(x) or standardize(x) for statistics of a column."
@@ -175,7 +176,8 @@ def _argument(column: Column, arrays_will_do: bool, widen: bool) -> Any:
     if column.kind == "label":
         if column.declared:
             return pd.Series(
-                pd.Categorical.from_codes(column.values, list(column.labels)), copy=True
+                pd.Categorical.from_codes(column.values, list(column.labels), column.ordered),
+                copy=True,
             )
         return pd.Series(column.objects(), dtype=object)
     if column.kind == "time":

@@ -41,7 +41,7 @@ def from_formula(
     does not exist yet and is passed over.
     """
     try:
-        left, right = _patsy.parse(rewrite(formula, source.names))
+        left, right = _patsy.parse(rewrite(formula, source.variables))
         if len(left) > 1 or (left and len(left[0]) != 1):
             raise FormulaError("The left of '~' must be one response. For a sum, write I(a + b).")
         left = left if measured else []
@@ -100,7 +100,7 @@ def _learn(
 def open_rows(
     source: Source, factors: list[Factor], missing: str, also: Sequence[str] = ()
 ) -> CompleteRows:
-    source.prepare(list(dict.fromkeys([*columns_of(factors), *also])))
+    source.prepare(columns_of(factors), also)
     if not source.n_rows:
         raise DataError("The data have no rows. Check the file, or the filter that made them.")
     return CompleteRows(source, factors, missing)

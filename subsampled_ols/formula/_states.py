@@ -24,8 +24,8 @@ def _evidence(job: _Job, block: Block) -> Any:
     """What a transform needs from a block. As in patsy, holes in other terms do not matter."""
     factor, call = job[0], _call(job)
     block = Block(block.start, block.size, {name: block.columns[name] for name in call.columns})
-    if not factor.sees_holes:
-        holes = np.logical_or.reduce([column.missing() for column in block.columns.values()])
+    if strict := [name for name in call.columns if name in factor.strict]:
+        holes = np.logical_or.reduce([block.columns[name].missing() for name in strict])
         block = block.take(np.flatnonzero(~holes)) if holes.any() else block
     if not block.size:
         return None

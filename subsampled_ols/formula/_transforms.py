@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from subsampled_ols._types import Array
 from subsampled_ols.formula import _patsy
@@ -89,6 +90,7 @@ BUILTINS: dict[str, Any] = {
     **_patsy.BUILTINS,
     **{name: getattr(np, name) for name in "log log2 log10 log1p exp sqrt abs sin cos".split()},  # noqa: SIM905
     "np": np,
+    "pd": pd,
     "factor": _patsy.BUILTINS["C"],
     "center": _patsy.stateful(Center),
     "standardize": _patsy.stateful(Standardize),

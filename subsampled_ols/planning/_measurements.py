@@ -27,15 +27,17 @@ def _response(
     frame: pd.DataFrame, rows: pd.DataFrame, key: list[Any], name: str | None
 ) -> Hashable:
     """The column that holds the measurements: the one named, the only one, or the only new one."""
-    others = [column for column in frame.columns if column not in key]
+    # "Unnamed: 0" is the index, back from a CSV file.
+    others = [k for k in frame.columns if k not in key and not str(k).startswith("Unnamed: ")]
     new = [column for column in others if column not in rows.columns]
     if name in others:
         return name
-    if len(others) == 1 or (name is None and len(new) == 1):
+    singled_out = name is None and len(others) == 1 < rows.shape[1] - len(key)
+    if len(new) == 1 or singled_out:
         return (new or others)[0]
     raise DataError(
-        f"Cannot tell which of {listing(others)} holds the measurements. Pass that column alone"
-        f"{', beside the key' if key else ', or name the key column with key='}."
+        f"Cannot tell which of {listing(others)} holds the measurements. Pass it as a Series"
+        f"{' indexed by the key' if key else ', or name the key column with key='}."
     )
 
 
@@ -57,6 +59,8 @@ def match(y: Any, rows: pd.DataFrame, key: Any, name: str | None) -> tuple[Array
     """A value or NaN for each planned row, the rows' keys, and the response's name."""
     keys = None if key is None else key if isinstance(key, list) else [key]
     planned = _keys(rows, keys, "planned rows")
+    if hasattr(y, "columns") and hasattr(y, "to_pandas"):
+        y = y.to_pandas()
     if isinstance(y, dict):
         y = pd.Series(y)
     if isinstance(y, pd.DataFrame):
@@ -86,7 +90,8 @@ def match(y: Any, rows: pd.DataFrame, key: Any, name: str | None) -> tuple[Array
     if (places < 0).any():
         raise DataError(
             f"The measurements have unknown keys: {listing(y.index[places < 0])}. The plan's look "
-            f"like {listing(planned[:3])}. Match by the index of plan.rows, or name a key= column."
+            f"like {listing(planned[:3])}. Match by the index of plan.rows, or name a key= column; "
+            "read text keys from CSV with dtype=str."
         )
     name = name or ("y" if y.name is None else str(y.name))
     values = np.full(len(rows), np.nan)

@@ -284,7 +284,7 @@ def plan_sample(
     missing, scope = _options.check_missing(missing), caller_scope()
     with reporting(progress):
         source = open_source(data, read_options)
-        expanded, response = rewrite(formula, source.names), _response_name(formula)
+        expanded, response = rewrite(formula, source.variables), _response_name(formula)
         found = _learn.from_formula(
             formula, source, scope, missing, also=source.names, measured=False
         )

@@ -22,6 +22,7 @@ class Population:
     def __init__(self, data: DesignData) -> None:
         self.data = data
         self._distributions: dict[Recipe, Distribution] = {}
+        self._edition = data.source.edition
         self._lock = threading.Lock()
 
     @cached_property
@@ -42,6 +43,8 @@ class Population:
 
     def distribution(self, recipe: Recipe) -> Distribution:
         with self._lock:
+            if self._edition != self.data.source.edition:
+                self._distributions, self._edition = {}, self.data.source.edition
             found = self._distributions.pop(recipe, None) or self._compute(recipe)
             self._distributions[recipe] = found  # last in the order: most recently used
             while len(self._distributions) > min(max(2, _CACHED_ROWS // found.n), _MOST_CACHED):

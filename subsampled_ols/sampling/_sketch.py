@@ -16,6 +16,7 @@ _ROUNDS = 3
 _ACCEPTED = (0.7, 1.6)  # the leverages' sum, over p
 _RIDGE = 1e-9
 _LONE = 0.8  # a pilot row with more leverage than this is the only witness of its direction
+_MOST_LONE = 0.15  # share of directions that such rows may rule, once they stand for themselves
 _FEWEST_COLUMNS = 48  # the measured break-even point; see docs/benchmarks.md
 _FEWEST_CELLS = 10_000_000
 
@@ -43,7 +44,8 @@ def _inverse_root(gram: Array) -> tuple[Array, bool]:
     return root, bool((np.square(root).sum(axis=1) * squares).max() < 0.01 / _RIDGE)
 
 
-def _metric(x: Array, y: Array | None, weight: Array) -> tuple[Metric, bool]:
+def _metric(x: Array, y: Array | None, weight: Array) -> tuple[Metric, bool] | None:
+    """The pilot's metric and whether it is sound; None if single rows rule too many directions."""
     rooted = x * np.sqrt(weight)[:, None]
     gram = rooted.T @ rooted
     root, sound = _inverse_root(gram)
@@ -52,6 +54,8 @@ def _metric(x: Array, y: Array | None, weight: Array) -> tuple[Metric, bool]:
     probe = np.random.default_rng(0).standard_normal((len(root), 32)) / 32**0.5
     suspects = np.flatnonzero(np.square(rooted @ (root @ probe)).sum(axis=1) > _LONE / 3)
     lone = suspects[np.square(rooted[suspects] @ root).sum(axis=1) > _LONE]
+    if np.count_nonzero(weight[lone] == 1) > _MOST_LONE * len(root):
+        return None
     if len(lone):
         removed = rooted[lone] * np.sqrt(1 - 1e-3 / weight[lone])[:, None]
         try:
@@ -76,7 +80,9 @@ def sketched_distribution(data: DesignData, recipe: Recipe) -> Distribution | No
     x, y = split_matrix(design, values, response=recipe.residual_aware)
     weight = np.full(len(x), source.n_rows / count)
     for attempt in range(1, _ROUNDS + 1):
-        metric, sound = _metric(x, y, weight)
+        if (found := _metric(x, y, weight)) is None:
+            break
+        metric, sound = found
         distribution = Distribution(data, Scorer(design, recipe, metric), recipe)
         ratio = distribution.leverage_sum / design.p
         if sound and _ACCEPTED[0] < ratio < _ACCEPTED[1]:

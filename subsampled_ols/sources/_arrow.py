@@ -14,7 +14,7 @@ import pyarrow as pa
 from subsampled_ols._types import Array
 from subsampled_ols.errors import DataError, FileError, SubsampledOLSError
 from subsampled_ols.sources._base import Block, join, within
-from subsampled_ols.sources._columns import Column, from_arrow
+from subsampled_ols.sources._columns import Column, from_arrow, to_column
 from subsampled_ols.sources._local import LocalSource
 from subsampled_ols.sources._memory import MemorySource
 from subsampled_ols.sources._progress import progress_bar
@@ -27,14 +27,22 @@ def column_names(schema: pa.Schema) -> tuple[str, ...]:
     return tuple(name for name in schema.names if not name.startswith("__index_level_"))
 
 
-def _column(table: Any, name: str) -> Column:
-    array = table.column(name)
-    declared = False
-    if pa.types.is_dictionary(array.type):
-        # A dictionary's order is an accident of encoding unless pandas recorded it as categories.
-        described = (table.schema.pandas_metadata or {}).get("columns", ())
-        declared = any(c["name"] == name and c["pandas_type"] == "categorical" for c in described)
-    return from_arrow(array, name, declared=declared)
+def index_names(schema: pa.Schema) -> list[str]:
+    stored = (schema.pandas_metadata or {}).get("index_columns", ())
+    return [name for name in stored if isinstance(name, str)]
+
+
+def _categoricals(schema: pa.Schema) -> set[str]:
+    """A dictionary is an accident of encoding, unless pandas recorded it as categories."""
+    described = (schema.pandas_metadata or {}).get("columns", ())
+    return {column["name"] for column in described if column["pandas_type"] == "categorical"}
+
+
+def _column(table: Any, name: str, categoricals: set[str]) -> Column:
+    column = from_arrow(table.column(name), name, declared=name in categoricals)
+    if name in categoricals and column.kind != "label":  # Parquet stores these as plain numbers
+        return to_column(pd.Categorical(column.objects()), name)
+    return column
 
 
 def _to_pandas(table: pa.Table) -> pd.DataFrame:
@@ -47,13 +55,15 @@ def _to_pandas(table: pa.Table) -> pd.DataFrame:
 
 
 def from_table(table: pa.Table) -> MemorySource:
-    names = column_names(table.schema)
-    return MemorySource(
+    names, categoricals = column_names(table.schema), _categoricals(table.schema)
+    source = MemorySource(
         names,
         pd.RangeIndex(table.num_rows),
-        lambda name: _column(table, name),
+        lambda name: _column(table, name, categoricals),
         lambda positions: _to_pandas(table.select(names).take(positions)),
     )
+    source.index_names = index_names(table.schema)
+    return source
 
 
 def from_polars(frame: Any) -> MemorySource:
@@ -85,7 +95,8 @@ class BatchSource(LocalSource):
 
     def blocks(self, names: Sequence[str], rows: int) -> Iterator[Block]:
         for start, batch in self._numbered(names):
-            columns = {name: _column(batch, name) for name in names}
+            categoricals = _categoricals(batch.schema)
+            columns = {name: _column(batch, name, categoricals) for name in names}
             yield from Block(start, batch.num_rows, columns).split(rows)
 
     def head(self, rows: int, names: Sequence[str]) -> Block:
@@ -103,8 +114,11 @@ class BatchSource(LocalSource):
                 parts.append(pa.table(batch).take(within(positions, start, batch.num_rows)))
                 advance(batch.num_rows)
         parts = [_without_dictionaries(part) for part in parts]
-        table = pa.concat_tables(parts, promote_options="permissive")
-        return _to_pandas(table.select(self.names)).set_axis(pd.Index(positions))
+        try:
+            frame = _to_pandas(pa.concat_tables(parts, promote_options="permissive"))
+        except pa.ArrowException:  # a column outside the formula has several types
+            frame = pd.concat([_to_pandas(part).astype(object) for part in parts]).infer_objects()
+        return frame[list(self.names)].set_axis(pd.Index(positions))
 
 
 def _without_dictionaries(table: pa.Table) -> pa.Table:
@@ -169,8 +183,9 @@ class SpooledSource(BatchSource):
         self._held: list[str] = []
         self._spool: Spool | None = None
 
-    def prepare(self, names: Sequence[str]) -> None:
+    def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
         super().prepare(names)
+        names = [*names, *(name for name in also if name in self.names)]
         if self._spool is not None and set(names) <= set(self._held):
             return
         wanted = list(dict.fromkeys([*self._held, *names])) or [self.names[0]]
@@ -184,7 +199,7 @@ class SpooledSource(BatchSource):
         except BaseException:
             spool.close()
             raise
-        self._held, self._spool = wanted, spool
+        self._held, self._spool, self.edition = wanted, spool, self.edition + 1
 
     def _require_same_rows(self, spool: Spool) -> None:
         """A second reading, for more columns, must line up with the first."""
@@ -210,11 +225,19 @@ class SpooledSource(BatchSource):
         return iter(self._spool or ())
 
 
+def _ordered(array: pa.Array) -> pa.Array:
+    """DuckDB's dictionaries are ENUMs, whose order is the user's."""
+    if not pa.types.is_dictionary(array.type):
+        return array
+    return pa.DictionaryArray.from_arrays(array.indices, array.dictionary, ordered=True)
+
+
 def from_duckdb(relation: Any) -> SpooledSource:
     def read(names: Sequence[str]) -> Iterable[Any]:
         chosen = relation.project(", ".join('"' + name.replace('"', '""') + '"' for name in names))
         reader = getattr(chosen, "to_arrow_reader", None) or chosen.fetch_arrow_reader
-        yield from reader(BATCH_ROWS)
+        for batch in reader(BATCH_ROWS):
+            yield pa.table([_ordered(array) for array in batch.columns], names=list(names))
 
     return SpooledSource(relation.columns, read)
 

@@ -66,11 +66,21 @@ class Source(ABC):
     """A table that can be read more than once, its rows always in the same order."""
 
     names: tuple[str, ...]
+    index_names: Sequence[str] = ()  # columns in which pandas stored a named index
     resident = False  # the data are in memory, so a few numbers a row are affordable
+    edition = 0  # goes up when reading more columns may have cut the blocks differently
     remote = False  # block functions run in other processes
 
-    def prepare(self, names: Sequence[str]) -> None:
-        """Check that these columns can be read, and do any work that is needed only once."""
+    @property
+    def variables(self) -> list[str]:
+        """The columns for which ``.`` in a formula stands."""
+        return [name for name in self.names if name not in self.index_names]
+
+    def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
+        """Check that these columns can be read, and do any work that is needed only once.
+
+        ``also`` names columns that will be wanted later, for a source that is costly to reopen.
+        """
         counts = Counter(self.names)
         for name in names:
             if not counts[name]:

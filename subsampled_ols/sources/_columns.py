@@ -27,13 +27,14 @@ class Column:
     holes: Array | None = None
     labels: Sequence[Any] = ()
     declared: bool = False  # whether the order of the labels is the user's own
+    ordered: bool = False  # whether that order allows < and >
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: slice | Array) -> "Column":
         holes = None if self.holes is None else self.holes[rows]
-        return Column(self.kind, self.values[rows], holes, self.labels, self.declared)
+        return Column(self.kind, self.values[rows], holes, self.labels, self.declared, self.ordered)
 
     def missing(self) -> Array:
         if self.kind == "float":
@@ -74,7 +75,7 @@ def to_column(values: Any, name: str) -> Column:
     if type(values) is np.ndarray and values.ndim:
         return _from_numpy(values, name)
     if type(values).__module__.startswith("polars"):
-        values = values.to_arrow()
+        values = (values.cast(float) if str(values.dtype).endswith("Int128") else values).to_arrow()
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return from_arrow(values, name)
     if isinstance(values, pd.Series | pd.Index):
@@ -147,7 +148,7 @@ def _from_objects(array: Array, name: str) -> Column:
 def _from_extension(array: Any, name: str) -> Column:
     dtype = array.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return Column("label", array.codes, labels=array.categories.tolist(), declared=True)
+        return Column("label", array.codes, None, array.categories.tolist(), True, array.ordered)
     if isinstance(dtype, pd.DatetimeTZDtype | pd.PeriodDtype):
         return _times(array)
     if isinstance(dtype, pd.IntervalDtype) or not hasattr(array, "__arrow_array__"):
@@ -167,9 +168,12 @@ def from_arrow(array: Any, name: str, *, declared: bool = False) -> Column:
     if types.is_dictionary(kind):
         codes = array.indices.cast(pa.int32()).fill_null(-1).to_numpy()
         labels = array.dictionary.to_pylist()
+        if labels and isinstance(labels[0], dict):  # pandas' intervals
+            closed = getattr(kind.value_type, "closed", "right")
+            labels = [pd.Interval(**ends, closed=closed) for ends in labels]
         if array.dictionary.null_count:
             codes = np.where(array.is_null().to_numpy(zero_copy_only=False), -1, codes)
-        return Column("label", codes, labels=labels, declared=declared or kind.ordered)
+        return Column("label", codes, None, labels, declared or kind.ordered, kind.ordered)
     if types.is_floating(kind):
         return Column("float", array.to_numpy(zero_copy_only=False))
     if types.is_decimal(kind) or types.is_null(kind):
@@ -196,5 +200,5 @@ def concatenate(parts: Sequence[Column], name: str) -> Column:
         return Column(parts[0].kind, np.concatenate([part.values for part in parts]), holes)
     objects = np.concatenate([part.objects() for part in parts])
     if all(part.declared for part in parts):
-        return _from_extension(pd.Categorical(objects), name)
+        return _from_extension(pd.Categorical(objects, ordered=parts[0].ordered), name)
     return _from_objects(objects, name)

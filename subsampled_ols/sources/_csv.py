@@ -19,6 +19,7 @@ from subsampled_ols.sources._files import require_columns, with_partitions
 from subsampled_ols.sources._paths import Watch
 from subsampled_ols.sources._progress import progress_bar
 
+_TOTAL = re.compile(r"\s*(grand )?(totals?|sum):?\s*", re.IGNORECASE)
 _LONGEST_RECORD = 2**26
 _QUOTED_LINES = 1000  # how far back to look for the start of a quoted value
 _TYPED_BYTES = 2**12  # a file this small may be typed by hand, and so lack its last line break
@@ -104,6 +105,7 @@ class _CsvFile:
     def __init__(self, path: Path, dialect: Dialect, options: ReadOptions) -> None:
         self.path, self.dialect, self._options = path, dialect, options
         self._warned = False
+        self._tail = pa.table({})
 
     def tables(self, names: list[str]) -> Iterator[pa.Table]:
         """The wanted columns as tidy text, a chunk at a time."""
@@ -132,6 +134,13 @@ class _CsvFile:
                 warn(
                     f"{self.path} ends without a line break, so its last value of {header[-1]!r} "
                     "may be cut short. Check that the file is whole.",
+                    DataWarning,
+                )
+        for texts in self._tail.to_pydict().values():
+            if _TOTAL.fullmatch(texts[-1]) and not _TOTAL.fullmatch(texts[0]):
+                warn(
+                    f"The last row of {self.path} is labelled {texts[-1]!r}, and was read as data. "
+                    "If it sums the others, delete it.",
                     DataWarning,
                 )
 
@@ -167,6 +176,7 @@ class _CsvFile:
         if b'"' in text and not self._options.multiline:
             self._require_closed_quotes(table)
         table = _without_blank_rows(table)
+        self._tail = table[-2:] if table.num_rows else self._tail
         wanted = {n: tidy(table[header.index(n)], self._options.na_values) for n in names}
         if self._legacy(text):
             for name, texts in wanted.items():
@@ -198,7 +208,8 @@ class _CsvFile:
         return FileError(
             f"{where} of {self.path} has {row.actual_columns} fields where the header has "
             f"{row.expected_columns}: {row.text[:60]!r}. The file is truncated or damaged there, "
-            "or read_options must give its 'delimiter' or 'skip_rows'."
+            "or the header does not fit: see 'delimiter', 'skip_rows' and 'column_names' in "
+            "read_options."
         )
 
     def _require_closed_quotes(self, table: pa.Table) -> None:

@@ -196,10 +196,14 @@ def sniff(path: Path, options: ReadOptions) -> Dialect:
     start = next(read_bytes(path, options.encoding), b"")
     skip = options.skip_rows or 0
     raw = start.splitlines(keepends=True)[: skip + _SNIFF_LINES]
+    if len(raw) > skip + 2 and not raw[-1].endswith((b"\n", b"\r")):
+        raw.pop()  # it may go on in the next piece
     lines = [decode(line) for line in raw]
     delimiter = options.delimiter
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         delimiter, skip = delimiter or hint[1], max(skip, 1)
+    while options.skip_rows is None and lines[skip : skip + 1] and lines[skip].startswith("# "):
+        skip += 1
     if delimiter is None:
         fits = {mark: _fit(_records(lines[skip:], mark)) for mark in _DELIMITERS}
         delimiter = max(fits, key=fits.__getitem__) if any(fits.values()) else ","
@@ -218,6 +222,8 @@ def sniff(path: Path, options: ReadOptions) -> Dialect:
                 "columns with read_options={'column_names': [...]}, or keep these as names with "
                 "{'skip_rows': 0}."
             )
+    if rows and all(cells[len(names) :] == [""] for cells in rows):
+        names.append("")  # every row but the header ends with a delimiter
     if len(names) > MOST_COLUMNS:
         raise FileError(
             f"{path} has {len(names):,} columns; the limit is {MOST_COLUMNS:,}. Check its line "

@@ -7,12 +7,13 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subsampled_ols.errors import FileError
+from subsampled_ols._messages import warn
+from subsampled_ols.errors import DataWarning, FileError
 
 # Missing in any column, as in pandas.
 _MISSING = [
     *("", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "-nan", "-NaN"),
-    *("NULL", "null", "None", "\\N"),
+    *("NULL", "null", "\\N"),
 ]
 # Missing among numbers; in a text column these could be labels.
 _PLACEHOLDER = r"(?i)^([-.?–—]|--|n\.?a\.?|n/a|nan|null|none|nil|missing)$"
@@ -70,7 +71,13 @@ class ColumnType:
         self._lenient = lenient
         self._marked: dict[str, str] = {}  # a value with a point in it, and one with a comma
         self._whole = True
+        self._none = False
         self._boolean = self._time = forced is None
+
+    def _without_none(self, texts: Any) -> Any:
+        if self._lenient and pc.any(found := pc.equal(texts, "None")).as_py():
+            return pc.if_else(found, None, texts)
+        return texts
 
     def _numbers(self, texts: Any) -> Any:
         if not self._lenient:
@@ -78,6 +85,8 @@ class ColumnType:
         return pc.if_else(pc.match_substring_regex(texts, _PLACEHOLDER), None, texts)
 
     def observe(self, texts: Any, path: object) -> None:
+        given, texts = texts, self._without_none(texts)
+        self._none |= texts.null_count > given.null_count
         texts = pc.drop_null(texts)
         if not len(texts):
             return
@@ -87,6 +96,12 @@ class ColumnType:
             self._time = _cast(texts, pa.timestamp("us")) is not None
         if not self.decimals or _cast(texts, pa.int64()) is not None:
             return
+        if (
+            self._forced is None
+            and _cast(texts, pa.uint64()) is None
+            and _all(pc.ascii_is_decimal(texts))
+        ):
+            self.decimals.clear()  # keys too long for an integer would merge as floats
         for mark in set(".,") - set(self._marked):
             marked = texts.filter(pc.match_substring(texts, mark))
             if len(marked := pc.drop_null(self._numbers(marked))):
@@ -112,6 +127,12 @@ class ColumnType:
 
     def settle(self, evidence: set[str], delimiter: str, path: object) -> None:
         """Choose between 1,234 as a thousand and as one and a bit, or refuse to."""
+        if self._none and not (self.decimals or self._boolean or self._time):
+            warn(
+                f"'None' in the text column {self.name!r} of {path} was read as missing. If it is "
+                "a level, list the true spellings of missing in read_options['na_values'].",
+                DataWarning,
+            )
         if len(self.decimals) < 2:
             return
         if self._marked and len(evidence) == 1:
@@ -126,6 +147,7 @@ class ColumnType:
             )
 
     def convert(self, texts: Any) -> Any:
+        texts = self._without_none(texts)
         if self.decimals:
             (decimal,) = self.decimals
             whole = self._whole and decimal not in self._marked

@@ -1,5 +1,6 @@
 """A Dask DataFrame: the same block functions, run by Dask's scheduler."""
 
+import hashlib
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
@@ -18,17 +19,26 @@ from subsampled_ols.sources._local import block_rows
 from subsampled_ols.sources._progress import progress_bar
 from subsampled_ols.sources._threads import single_blas_thread
 
+_STAMPED_ROWS = 64
+
 Job = Callable[[pd.DataFrame, int], Any]
 
 
-def _checked(job: Job, start: int, size: int, part: pd.DataFrame) -> Any:
-    if len(part) != size:
+def _stamp(part: pd.DataFrame) -> tuple[int, bytes]:
+    """The length, and a digest of evenly spaced rows that any reordering would change."""
+    spaced = part.iloc[:: max(1, len(part) // _STAMPED_ROWS)].astype(str)
+    hashes = pd.util.hash_pandas_object(spaced, index=False).to_numpy()
+    return len(part), hashlib.blake2b(hashes.tobytes(), digest_size=8).digest()
+
+
+def _checked(job: Job, keys: list[Any], start: int, stamp: Any, part: pd.DataFrame) -> Any:
+    if _stamp(part) != tuple(stamp):
         raise DataError(
-            f"A Dask partition had {size:,} rows and now has {len(part):,}. Call .persist() on "
-            "the frame, so that every pass sees the same rows."
+            "A Dask partition gave other rows, or another order, on a second pass, as it may "
+            "after a shuffle, merge or set_index. Call .persist() on the frame first."
         )
     with single_blas_thread():
-        return job(part, start)
+        return job(part[keys], start)
 
 
 def _block(part: pd.DataFrame, start: int) -> Block:
@@ -88,40 +98,35 @@ class DaskSource(Source):
         self._frame = frame
         self._keys = {str(key): key for key in frame.columns}
         self.names = tuple(str(key) for key in frame.columns)
-        self._held: dict[str, Any] = {}
-        self._known_sizes: dict[tuple[str, ...], list[int]] = {}
+        self._held: list[str] = []
+        self._partitions: list[Any] = []
+        self._stamps: list[tuple[int, bytes]] = []
 
-    def prepare(self, names: Sequence[str]) -> None:
+    def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
         super().prepare(names)
-        self._held.update({name: self._keys[name] for name in names})
-
-    def _partitions(self, names: Sequence[str] | None = None) -> list[Any]:
+        wanted = list(dict.fromkeys([*self._held, *names, *(k for k in also if k in self._keys)]))
+        if wanted == self._held:
+            return
         # Dask fuses partitions differently for each choice of columns, so every pass makes the
         # same choice and narrows it afterwards.
-        held = list(self._held.values()) or list(self._frame.columns[:1])
-        parts = self._frame[held].to_delayed()
-        return list(parts if names is None else (p[[self._keys[k] for k in names]] for p in parts))
-
-    def _sizes(self) -> list[int]:
-        key = tuple(self._held)
-        if key not in self._known_sizes:
-            tasks = [dask.delayed(len)(part) for part in self._partitions()]
-            self._known_sizes[key] = list(_compute(tasks, [0] * len(tasks), "Counting"))
-        return self._known_sizes[key]
+        self._held, self.edition = wanted, self.edition + 1
+        self._partitions = self._frame[[self._keys[name] for name in wanted]].to_delayed()
+        tasks = [dask.delayed(_stamp)(part) for part in self._partitions]
+        self._stamps = list(_compute(tasks, [0] * len(tasks), "Counting"))
 
     @property
     def n_rows(self) -> int:
-        return sum(self._sizes())
+        return sum(size for size, _ in self._stamps)
 
     def _run(
         self, job: Job, names: Sequence[str], label: str, only: Array | None = None
     ) -> Iterator[Any]:
         """``job`` of each partition that has rows, or that has one of the rows in ``only``."""
         tasks, sizes, start = [], [], 0
-        shared = dask.delayed(partial(_checked, job), pure=False)
-        for part, size in zip(self._partitions(names), self._sizes(), strict=True):
+        shared = dask.delayed(partial(_checked, job, [self._keys[k] for k in names]), pure=False)
+        for part, (size, digest) in zip(self._partitions, self._stamps, strict=True):
             if size and (only is None or len(within(only, start, size))):
-                tasks.append(shared(start, size, part))
+                tasks.append(shared(start, (size, digest), part))
                 sizes.append(size)
             start += size
         return _compute(tasks, sizes, label)

@@ -11,7 +11,7 @@ import pyarrow.fs
 import pyarrow.parquet as pq
 
 from subsampled_ols.errors import FileError
-from subsampled_ols.sources._arrow import BATCH_ROWS, BatchSource, column_names, naming
+from subsampled_ols.sources._arrow import BATCH_ROWS, BatchSource, column_names, index_names, naming
 from subsampled_ols.sources._paths import Watch
 
 
@@ -20,7 +20,8 @@ def with_partitions(batch: Any, hive: dict[str, pa.Array], file: int, names: Seq
     table = pa.table(batch)
     for name in names:
         if name not in table.column_names:
-            table = table.append_column(name, pa.repeat(hive[name][file], table.num_rows))
+            value = hive[name][file] if name in hive else None
+            table = table.append_column(name, pa.repeat(value, table.num_rows))
     return table
 
 
@@ -59,11 +60,11 @@ class ColumnarFiles(BatchSource):
                 dataset = ds.dataset(str(path), format=form)
                 self._schemas.append(dataset.schema)
                 self._counts.append(dataset.count_rows())
-        first = column_names(self._schemas[0])
+        first, self.index_names = column_names(self._schemas[0]), index_names(self._schemas[0])
         others = [*(name for schema in self._schemas for name in column_names(schema)), *hive]
         self.names = (*first, *dict.fromkeys(name for name in others if name not in first))
 
-    def prepare(self, names: Sequence[str]) -> None:
+    def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
         super().prepare(names)
         seen: dict[str, tuple[str, Path]] = {}
         for path, schema in zip(self._paths, self._schemas, strict=True):
@@ -124,7 +125,7 @@ class DatasetSource(BatchSource):
 
     def __init__(self, dataset: Any) -> None:
         self._dataset = dataset
-        self.names = column_names(dataset.schema)
+        self.names, self.index_names = column_names(dataset.schema), index_names(dataset.schema)
         local = isinstance(getattr(dataset, "filesystem", None), pyarrow.fs.LocalFileSystem)
         self._watch = Watch(map(Path, dataset.files) if local else ())
 

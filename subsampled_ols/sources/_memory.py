@@ -34,7 +34,7 @@ class MemorySource(LocalSource):
         self._frame = frame
         self._columns: dict[str, Column] = {}
 
-    def prepare(self, names: Sequence[str]) -> None:
+    def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
         super().prepare(names)
         raw = {name: self._column(name) for name in names if name not in self._columns}
         # Only text takes long enough to pay for threads.

@@ -3,7 +3,9 @@
 import glob
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -78,6 +80,8 @@ def expand(places: Sequence[str | os.PathLike[str]]) -> tuple[list[Path], list[P
                 raise FileError(f"{file} is a pipe or a device. Save its content to a file first.")
             files.append(file.absolute())
             tails.append(file.relative_to(path) if path.is_dir() and len(places) == 1 else file)
+    if repeated := [str(file) for file, count in Counter(files).items() if count > 1]:
+        warn(f"{listing(repeated)} is named more than once, so its rows count twice.", DataWarning)
     return files, tails
 
 
@@ -90,11 +94,10 @@ def hive_columns(paths: Sequence[Path]) -> dict[str, pa.Array]:
         texts = [found.get(name, _HIVE_NULL) for found in keys]
         array = pa.array([None if text == _HIVE_NULL else text for text in texts], pa.string())
         for kind in (pa.int64(), pa.float64(), pa.bool_()):
-            try:
-                array = array.cast(kind)
-                break
-            except pa.ArrowInvalid:
-                continue
+            with suppress(pa.ArrowInvalid):
+                if len((typed := array.cast(kind)).unique()) == len(array.unique()):  # 1.1, 1.10
+                    array = typed
+                    break
         columns[name] = array
     return columns
 

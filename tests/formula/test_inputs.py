@@ -278,7 +278,24 @@ def test_undefined_values_are_dropped_aloud(base):
 def test_holes_in_comparisons_and_holes_filled_on_purpose(base):
     data = base.assign(x=holed(base.x, float))
     assert smols("y ~ I(x > 6)", data).nobs == 11
-    assert_same_fit(smols("y ~ x.fillna(0)", data), smf.ols("y ~ x.fillna(0)", data).fit())
+    assert smols("y ~ np.where(x > 6, 1, x)", data).nobs == 11
+    for term in (
+        "x.fillna(0)",
+        "x.replace(np.nan, 0)",
+        "np.where(g == 'a', 0, x)",
+        "x.mask(g == 'b', 0)",
+    ):
+        assert_same_fit(smols(f"y ~ {term}", data), smf.ols(f"y ~ {term}", data).fit())
+
+
+def test_ordered_and_interval_categories(base):
+    data = base.assign(
+        band=pd.cut(base.x, [0, 4, 8, 12]), o=pd.Categorical(base.g, list("cab"), True)
+    )
+    for formula in ("y ~ band", "y ~ I(o >= 'a')"):
+        assert_same_fit(smols(formula, pa.table(data)), smf.ols(formula, data).fit())
+    with pytest.raises(FormulaError, match="row by row"):
+        smols("y ~ o.cat.codes", data)
 
 
 @pytest.mark.parametrize("index", [[7] * 12, list("lkjihgfedcba")])

@@ -65,6 +65,14 @@ def test_bad_measurements(frame, plan):
             plan.fit(bad)
 
 
+def test_a_round_trip_through_csv(frame, plan, tmp_path):
+    plan.rows.to_csv(tmp_path / "sheet.csv")
+    sheet, y = pd.read_csv(tmp_path / "sheet.csv"), frame.y[plan.rows.index]
+    with pytest.raises(DataError, match="which of"):
+        plan.fit(sheet, key="tag")
+    assert_allclose(plan.fit(sheet.assign(y=y.to_numpy()), key="tag").params, plan.fit(y).params)
+
+
 def test_a_duplicate_index_needs_a_key(frame):
     plan = plan_sample(RIGHT, frame.set_axis([0] * len(frame)), r=100, rng=0)
     with pytest.raises(DataError, match="unique key="):

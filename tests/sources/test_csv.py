@@ -71,10 +71,14 @@ VARIANTS = {
     "padded title": lambda f: "Rents,,\n,,\n" + text(f),
     "trailing delimiter": lambda f: text(f).replace("\n", ",\n"),
     "notes with line breaks": lambda f: text(f.assign(note='two\nlines, "quoted"')),
+    "trailing delimiter below the header": lambda f: (
+        text(f).replace("\n", ",\n").replace("y,", "y", 1)
+    ),
+    "comment": lambda f: "# rents, by town, 2020\n" + text(f),
     "inches": lambda f: text(f.assign(note="5in")).replace("5in", '5"'),
     **{
         f"NA as {na}": lambda f, na=na: text(f, na_rep=na)
-        for na in ("NA", "n/a", "NULL", ".", "-", "#N/A")
+        for na in ("NA", "n/a", "NULL", "None", ".", "-", "#N/A")
     },
 }
 
@@ -131,6 +135,18 @@ def test_late_text_makes_the_whole_column_text(fit):
     with pytest.raises(FileError, match="'x9', which is no number"):
         fit(content, "y ~ code", column_types={"code": "number"})
     assert fit(content, "y ~ code", na_values=["x9"]).n_dropped == 1
+
+
+def test_doubtful_rows_are_read_aloud(clean, fit):
+    with pytest.warns(DataWarning, match="'None' in the text column 'g'"):
+        fit(text(clean) + "1,None,2\n")
+    with pytest.warns(DataWarning, match="labelled 'Total'"):
+        fit(text(clean) + "1,Total,2\n", "y ~ x")
+
+
+def test_long_keys_stay_apart(fit):
+    content = "y,key\n" + "".join(f"{k},{10**21 + k % 3}\n" for k in range(9))
+    assert fit(content, "y ~ C(key)").params.size == 3
 
 
 def test_overrides(clean, fit):

@@ -77,14 +77,13 @@ def test_parquet_partitions_and_empty_ones(frame, tmp_path):
         smols(FORMULA, d[d.x > 0], r=300, rng=0).fit(groups="unit") for d in (data, frame)
     )
     assert_same_sample(found, expected)
+    assert_same_sample(found.model.fit(r=200, rng=1), expected.model.fit(r=200, rng=1))
     late = frame.assign(t=frame.index)
     data = dd.from_pandas(late, npartitions=7)
     assert_same_sample(*(smols(FORMULA, d[d.t > 1500], r=300, rng=0) for d in (data, late)))
 
 
 def test_rows_that_change_between_passes_are_noticed(frame):
-    data = dd.from_pandas(frame, npartitions=3).map_partitions(
-        lambda part: part.sample(frac=1, replace=True)
-    )
+    data = dd.from_pandas(frame, npartitions=3).map_partitions(lambda part: part.sample(frac=1))
     with pytest.raises(DataError, match="persist"):
-        smols("z ~ k", data, method="RL", r=200)
+        plan_sample("~ k", data, r=200)

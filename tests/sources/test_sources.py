@@ -108,6 +108,24 @@ def test_declared_categories_keep_their_order(frame, tmp_path):
     frame["g"] = pd.Categorical(frame.g, ["c", "a", "b"])
     for data in (frame, parquet(frame, tmp_path), pa.table(frame)):
         assert list(smols("y ~ g", data).params.index) == ["Intercept", "g[T.a]", "g[T.b]"]
+    enum = duckdb.from_arrow(pa.table(frame)).project("y, g::ENUM('c', 'a', 'b') AS g")
+    assert smols("y ~ g", enum).params.index[1] == "g[T.a]"
+
+
+def test_what_pandas_recorded_in_a_file_is_honoured(frame, tmp_path):
+    frame = frame[["x", "y", "k"]].astype({"k": "category"}).set_axis(frame.index[::-1].to_numpy())
+    path = parquet(frame.rename_axis("id"), tmp_path)
+    assert_same_sample(smols("y ~ .", path), smols("y ~ .", frame))
+    with pytest.warns(DataWarning, match="more than once"):
+        smols("y ~ x", [path, tmp_path / "*.parquet"])
+
+
+def test_a_plan_carries_columns_that_no_formula_could_use(frame, tmp_path):
+    frame["notes"] = [[1, 2]] * len(frame)
+    assert plan_sample("~ x", frame, r=50).rows.notes.iloc[0] == [1, 2]
+    frame[:1500].assign(odd=1).to_parquet(tmp_path / "a.parquet")
+    frame[1500:].drop(columns="h").assign(odd="one").to_parquet(tmp_path / "b.parquet")
+    assert set(plan_sample("~ x", tmp_path, r=50, rng=0).rows.odd) == {1, "one"}
 
 
 def test_memory_mapped_arrays(frame, tmp_path):
