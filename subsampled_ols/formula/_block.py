@@ -13,12 +13,12 @@ import numpy as np
 from subsampled_ols._types import Array
 from subsampled_ols.formula._design import Design
 from subsampled_ols.formula._evaluate import Values, numbers
-from subsampled_ols.formula._kernels import Order, cross_products, product, scratch
+from subsampled_ols.formula._kernels import Order, cross_products, scratch, weighted_squares
 from subsampled_ols.formula._patsy import Subterm
 from subsampled_ols.sources._columns import Column
 
 _FEWEST_CODED = 6  # narrower subterms are quicker as plain columns
-_BLOCK_CELLS = 2**20
+_BLOCK_CELLS = 2**21
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Layout:
     def block_rows(self) -> int:
         """Small enough for the cache, but long enough that Python's own work is negligible."""
         steps = sum(len(part.factors) for part in self.plain)
-        return max(_BLOCK_CELLS // max(len(self.held), 8), 16_384 if steps > 16 else 2_048)
+        return max(_BLOCK_CELLS // max(len(self.held), 16), 16_384 if steps > 16 else 4_096)
 
     def build(self, values: Values, *, keep: bool = False) -> "DesignBlock":
         """Unless ``keep``, the block is valid only until this thread builds another."""
@@ -217,8 +217,7 @@ class DesignBlock:
     def squares(self, quadratic: Quadratic) -> Array:
         """Each of the quadratic maps, a row of the result to each."""
         if not self.cells:
-            image = product(self.held, quadratic.linear.held)
-            return np.asarray(quadratic.weights @ np.square(image, out=image).T)
+            return weighted_squares(self.held, quadratic.linear.held, quadratic.weights)
         out = np.empty((len(quadratic.forms), len(self.held)))
         for total, form in zip(out, quadratic.forms, strict=True):
             mixed = form[0, 0] @ self.held.T

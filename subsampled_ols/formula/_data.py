@@ -16,19 +16,29 @@ from subsampled_ols.formula._factor import Factor
 from subsampled_ols.sources._base import SCAN_ROWS, Block, Source
 
 T = TypeVar("T")
-_Counted = tuple[Tally, list[T]]  # no result for a block without complete rows
+# A tally, the positions of incomplete rows if they are wanted, and a result unless all rows are.
+_Counted = tuple[Tally, list[Array], list[T]]
 
 
 def _on_block(
-    factors: Sequence[Factor], function: Callable[[Values, Block], T], block: Block
+    factors: Sequence[Factor],
+    known: Array | None,
+    listed: bool,
+    function: Callable[[Values, Block], T],
+    block: Block,
 ) -> _Counted[T]:
-    values = evaluate(factors, block)
-    return values.tally, [function(values, block)] if values.rows.count else []
+    values = evaluate(factors, block, known)
+    dropped = [block.start + values.rows.dropped] if listed else []
+    return values.tally, dropped, [function(values, block)] if values.rows.count else []
 
 
 def _merged(merge: Callable[[T, T], T], first: _Counted[T], second: _Counted[T]) -> _Counted[T]:
-    results = first[1] + second[1]
-    return first[0].add(second[0]), [reduce(merge, results)] if results else []
+    results = first[2] + second[2]
+    return (
+        first[0].add(second[0]),
+        first[1] + second[1],
+        [reduce(merge, results)] if results else [],
+    )
 
 
 def _by_name(counts: dict[str, int]) -> str:
@@ -51,6 +61,7 @@ class CompleteRows:
         self.source, self.factors, self.missing = source, factors, missing
         self.columns = columns_of(factors)
         self.count: int | None = None  # known after the first pass
+        self._dropped: Array | None = None  # likewise, for data in memory
 
     def map(
         self,
@@ -63,12 +74,16 @@ class CompleteRows:
     ) -> Iterator[T]:
         """``function`` of each block with complete rows; ``also`` names more columns to read."""
         total, columns = Tally(), list(dict.fromkeys([*self.columns, *also]))
-        job = partial(_on_block, self.factors, function)
+        listed, dropped = self.source.resident and self._dropped is None, []
+        job = partial(_on_block, self.factors, self._dropped, listed, function)
         combine = merge and partial(_merged, merge)
-        for tally, results in self.source.map(job, columns, rows, label, combine):
+        for tally, positions, results in self.source.map(job, columns, rows, label, combine):
             total.add(tally)
+            dropped += positions
             yield from results
         self._check(total)
+        if listed:
+            self._dropped = np.concatenate(dropped)
 
     def _check(self, tally: Tally) -> None:
         require_finite(tally)

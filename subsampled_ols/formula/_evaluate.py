@@ -10,7 +10,7 @@ import numpy as np
 from subsampled_ols._types import Array
 from subsampled_ols.errors import DataError
 from subsampled_ols.formula._factor import Factor
-from subsampled_ols.sources._base import Block
+from subsampled_ols.sources._base import Block, within
 from subsampled_ols.sources._columns import Column
 
 _NONE = np.empty(0, np.intp)
@@ -100,10 +100,14 @@ def _drop_missing(block: Block, names: Sequence[str], tally: Tally) -> tuple[Arr
     return suspects[holed], not holed.all()
 
 
-def evaluate(factors: Sequence[Factor], block: Block) -> Values:
+def evaluate(factors: Sequence[Factor], block: Block, known: Array | None = None) -> Values:
+    """``known`` holds the incomplete rows' positions if a pass has found them, and skips the checks."""
     tally = Tally()
-    strict = dict.fromkeys(name for factor in factors for name in factor.strict)
-    dropped, infinities = _drop_missing(block, list(strict), tally)
+    if known is None:
+        strict = dict.fromkeys(name for factor in factors for name in factor.strict)
+        dropped, infinities = _drop_missing(block, list(strict), tally)
+    else:
+        dropped, infinities = within(known, block.start, block.size), False
     rows = Rows(block.start, block.size - len(dropped), dropped)
     if not rows.count:
         return Values(rows, tally, {})
@@ -119,7 +123,11 @@ def evaluate(factors: Sequence[Factor], block: Block) -> Values:
         name = factor.column
         column = factor.compute(block)[0] if name is None else block.columns[name]
         values[factor.name] = column
-        if (infinities or name is None) and (fine := _present(column)) is not None:
+        if (
+            known is None
+            and (infinities or name is None)
+            and (fine := _present(column)) is not None
+        ):
             fine[dropped if keep is not None else _NONE] = True  # those rows may hold anything
             if not fine.all():
                 doubtful.append((factor, fine if keep is None else fine[keep]))

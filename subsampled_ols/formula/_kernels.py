@@ -15,6 +15,7 @@ from subsampled_ols.sources._threads import in_worker
 Order = Literal["C", "F"]
 
 _SMALL_PRODUCT = 1_000_000  # multiplications, up to which OpenBLAS does not repack
+_RUN_CELLS = 2**18
 _SHORTEST_TILE = 128
 _WIDEST_TILED_GRAM = 32  # beyond this, symmetry saves more than tiles do
 
@@ -59,12 +60,18 @@ def cross_products(matrix: Array) -> Array:
     return gram
 
 
-def product(matrix: Array, other: Array) -> Array:
-    """X M, in this thread's buffer."""
-    out = scratch("product", len(matrix), other.shape[1])
-    rows, done = _tile_rows(*other.shape), 0
-    if rows >= _SHORTEST_TILE and len(matrix) >= 4 * rows:
-        np.matmul(np.ascontiguousarray(other.T), _tiles(matrix, rows), out=_tiles(out, rows))
-        done = len(matrix) // rows * rows
-    np.matmul(matrix[done:], other, out=out[done:])
+def weighted_squares(matrix: Array, other: Array, weights: Array) -> Array:
+    """W (X M)'², squared cell by cell. X M is formed a run of rows at a time, in the cache."""
+    out = np.empty((len(weights), len(matrix)))
+    rows, transposed = _tile_rows(*other.shape), np.ascontiguousarray(other.T)
+    run = max(_RUN_CELLS // max(other.shape[1], 1) // 512, 4) * 512
+    for first in range(0, len(matrix), run):
+        part, done = matrix[first : first + run], 0
+        image = scratch("image", len(part), other.shape[1])
+        if rows >= _SHORTEST_TILE and len(part) >= 4 * rows:
+            np.matmul(transposed, _tiles(part, rows), out=_tiles(image, rows))
+            done = len(part) // rows * rows
+        if done < len(part):
+            np.matmul(part[done:], other, out=image[done:])
+        np.matmul(weights, np.square(image, out=image).T, out=out[:, first : first + run])
     return out
