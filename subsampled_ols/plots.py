@@ -13,7 +13,8 @@ from subsampled_ols._types import Array
 from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting._fit import Sample
 from subsampled_ols.fitting._inference import population_for
-from subsampled_ols.formula._block import DesignBlock, Layout, Linear
+from subsampled_ols.formula._block import DesignBlock, Linear
+from subsampled_ols.formula._layout import Layout
 from subsampled_ols.model import SubsampledOLS
 from subsampled_ols.results._results import SubsampledOLSResults
 

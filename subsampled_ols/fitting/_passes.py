@@ -9,8 +9,10 @@ import numpy as np
 from subsampled_ols._types import Array
 from subsampled_ols.fitting._covariance import cluster_meat, meat, squared_error, sum_by_group
 from subsampled_ols.fitting._groups import Groups
-from subsampled_ols.formula._block import DesignBlock, Layout, Linear, add_pieces
+from subsampled_ols.formula._block import DesignBlock, Linear, add_pieces
+from subsampled_ols.formula._build import build
 from subsampled_ols.formula._evaluate import Values
+from subsampled_ols.formula._layout import Layout
 from subsampled_ols.sampling._distribution import Chunk, Distribution, Mixture
 from subsampled_ols.sampling._draws import Draw, expected_counts
 from subsampled_ols.sampling._population import Population
@@ -62,7 +64,7 @@ def _cluster_sums(
 ) -> tuple[list[Any], Array]:
     column = groups.of(values, source_block).coded()
     present, codes = np.unique(column.values, return_inverse=True)
-    block = fit.layout.build(values)
+    block = build(fit.layout, values)
     sums = sum_by_group(codes, block.times(fit.whiten) * fit.residual(block)[:, None])
     return [column.labels[code] for code in present.tolist()], sums
 
@@ -95,7 +97,7 @@ def _asymptotic_pieces(
     expected = expected_counts(chunk_of(values).drawable(mixture), rate, replace)
     correction = 1.0 if replace else 1.0 - expected
     omega = np.divide(correction, expected, out=np.zeros_like(expected), where=expected > 0)
-    block = fit.layout.build(values)
+    block = build(fit.layout, values)
     return fit.pieces(block, omega * (fit.residual(block) ** 2 if by_residual else fit.scale))
 
 

@@ -9,10 +9,12 @@ import numpy as np
 from subsampled_ols._messages import counted, warn
 from subsampled_ols._types import Array
 from subsampled_ols.errors import DataError, DataWarning
-from subsampled_ols.formula._block import DesignBlock, Layout
+from subsampled_ols.formula._block import DesignBlock
+from subsampled_ols.formula._build import build, strips
 from subsampled_ols.formula._design import Design, columns_of
 from subsampled_ols.formula._evaluate import Tally, Values, evaluate
 from subsampled_ols.formula._factor import Factor
+from subsampled_ols.formula._layout import Layout
 from subsampled_ols.sources._base import SCAN_ROWS, Block, Source
 
 T = TypeVar("T")
@@ -118,12 +120,15 @@ def changed() -> DataError:
 
 
 def _on_design(
-    build: Callable[[Values], DesignBlock],
+    layout: Layout,
+    padded: bool,
     function: Callable[[DesignBlock], T],
+    merge: Callable[[T, T], T],
     values: Values,
     _: Block,
 ) -> T:
-    return function(build(values))
+    blocks = strips(layout, values) if padded else [build(layout, values)]
+    return reduce(merge, map(function, blocks))
 
 
 def _nothing(values: Values, block: Block) -> None:
@@ -166,7 +171,7 @@ class DesignData:
         padded: bool = False,
     ) -> T:
         """Merge a function of every block of the design; ``padded`` if rows of zeros do no harm."""
-        job = partial(_on_design, layout.build_padded if padded else layout.build, function)
+        job = partial(_on_design, layout, padded, function, merge)
         return reduce(merge, self.rows.map(job, label, layout.block_rows, merge))
 
     def matrix(self, block: Block, *, response: bool = True) -> tuple[Array, Array | None]:
@@ -179,5 +184,5 @@ class DesignData:
 
 def split_matrix(design: Design, values: Values, *, response: bool) -> tuple[Array, Array | None]:
     layout = Layout(design, response=response, dense=True)
-    matrix = layout.build(values, keep=True).held
+    matrix = build(layout, values, keep=True).held
     return matrix[:, : design.p], None if layout.response is None else matrix[:, design.p]

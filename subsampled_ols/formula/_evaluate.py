@@ -101,7 +101,7 @@ def _drop_missing(block: Block, names: Sequence[str], tally: Tally) -> tuple[Arr
 
 
 def evaluate(factors: Sequence[Factor], block: Block, known: Array | None = None) -> Values:
-    """``known`` holds the incomplete rows' positions if a pass has found them, and skips the checks."""
+    """Given the positions of the incomplete rows as ``known``, nothing is checked again."""
     tally = Tally()
     if known is None:
         strict = dict.fromkeys(name for factor in factors for name in factor.strict)

@@ -14,11 +14,13 @@ from subsampled_ols.errors import DataError, RankWarning
 from subsampled_ols.fitting._fit import Fit, variances
 from subsampled_ols.fitting._inference import population_for
 from subsampled_ols.formula._arrays import new_rows
-from subsampled_ols.formula._block import Layout, Linear
+from subsampled_ols.formula._block import Linear
+from subsampled_ols.formula._build import build
 from subsampled_ols.formula._data import require_finite
 from subsampled_ols.formula._design import columns_of
 from subsampled_ols.formula._evaluate import Tally, Values, evaluate
 from subsampled_ols.formula._factor import Factor
+from subsampled_ols.formula._layout import Layout
 from subsampled_ols.sources._base import Block
 from subsampled_ols.sources._open import open_source
 
@@ -44,7 +46,7 @@ class _Predictor:
         self._root, self._meat = estimate.root, fit.covariance.total if variance else None
 
     def __call__(self, values: Values, _: Block | None = None) -> tuple[Array, Array]:
-        block = self.layout.build(values)
+        block = build(self.layout, values)
         rows = block.held[:, : len(self._root)]
         out = [block.times(self._line)[:, 0] + self._offset]
         if self._meat is not None:

@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 
 from subsampled_ols._types import Array
-from subsampled_ols.formula._block import DesignBlock, Layout, Quadratic
+from subsampled_ols.formula._block import DesignBlock, Quadratic
+from subsampled_ols.formula._layout import Layout
 from subsampled_ols.sampling._methods import DEFAULT_MIX, METHODS
 from subsampled_ols.sampling._population import Population
 from subsampled_ols.sampling._scores import leverage_map, score

@@ -5,8 +5,9 @@ import numpy as np
 from subsampled_ols import _linalg
 from subsampled_ols._linalg import Solution
 from subsampled_ols._types import Array
-from subsampled_ols.formula._block import DesignBlock, Layout, add_pieces
+from subsampled_ols.formula._block import DesignBlock, add_pieces
 from subsampled_ols.formula._data import DesignData
+from subsampled_ols.formula._layout import Layout
 
 _SMALL_CELLS = 50_000  # below this QR takes no time, so its last digits come free
 

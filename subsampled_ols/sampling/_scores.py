@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from subsampled_ols._types import Array
-from subsampled_ols.formula._block import DesignBlock, Layout, Linear, Quadratic
+from subsampled_ols.formula._block import DesignBlock, Linear, Quadratic
+from subsampled_ols.formula._build import strips
 from subsampled_ols.formula._design import Design
 from subsampled_ols.formula._evaluate import Values
+from subsampled_ols.formula._layout import Layout
 from subsampled_ols.sampling._methods import METHODS, Method, Recipe
 
 SKETCH_COLUMNS = 16
@@ -105,11 +107,10 @@ class Scorer:
     def __call__(self, values: Values) -> tuple[Array | None, Array | None]:
         if self._map is None and self._method.size == "one":
             return None, None
-        block = self.layout.build_padded(values)
-        scores, leverage = self._score(block)
-        if len(scores) == values.rows.count:
-            return scores, leverage
-        return scores[values.keep], None if leverage is None else leverage[values.keep]
+        parts = [self._score(block) for block in strips(self.layout, values)]
+        scores = _joined([scores for scores, _ in parts], values)
+        leverages = [leverage for _, leverage in parts if leverage is not None]
+        return scores, _joined(leverages, values) if leverages else None
 
     def _score(self, block: DesignBlock) -> tuple[Array, Array | None]:
         size = block.squared_lengths() if self._method.size == "length" else None
@@ -134,6 +135,12 @@ class Scorer:
         if self._residual is not None:
             scores = scores * np.maximum(np.abs(block.times(self._residual)[:, 0]), self._floor)
         return scores, leverage
+
+
+def _joined(parts: list[Array], values: Values) -> Array:
+    """Results for strips as one array, without those for the rows of zeros."""
+    whole = np.concatenate(parts)
+    return whole if len(whole) == values.rows.count else whole[values.keep]
 
 
 def residual_map(layout: Layout, coefficients: Array) -> Linear:

@@ -4,9 +4,9 @@ import numpy as np
 
 from subsampled_ols import _linalg
 from subsampled_ols._types import Array
-from subsampled_ols.formula._block import Layout
 from subsampled_ols.formula._data import DesignData, split_matrix
 from subsampled_ols.formula._evaluate import evaluate
+from subsampled_ols.formula._layout import Layout
 from subsampled_ols.sampling._distribution import Distribution
 from subsampled_ols.sampling._draws import by_priority
 from subsampled_ols.sampling._methods import Recipe

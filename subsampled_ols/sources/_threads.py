@@ -10,6 +10,7 @@ from functools import cache
 from itertools import chain, count, islice
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from subsampled_ols.errors import OptionError
@@ -88,6 +89,9 @@ def ordered_map(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
     if threads == 1 or len(first) < 2:
         yield from map(function, chain(first, items))
         return
+    # Once it has freed a block this large, glibc keeps each block's temporaries for the next
+    # instead of handing them back to the system. The memory is never touched.
+    np.empty(2**24, np.uint8)
     pending: deque[Future[T]] = deque()
     with single_blas_thread(), ThreadPoolExecutor(threads, _NAME, _spread, (count(),)) as pool:
         try:

@@ -6,7 +6,9 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from subsampled_ols import DataError, FormulaError, smols
-from subsampled_ols.formula._block import Layout, Linear, Quadratic
+from subsampled_ols.formula._block import Linear, Quadratic
+from subsampled_ols.formula._build import build
+from subsampled_ols.formula._layout import Layout
 from subsampled_ols.formula._learn import from_formula
 from subsampled_ols.sources._open import open_source
 from tests.support import assert_same_fit, mixed_frame
@@ -58,7 +60,7 @@ def test_blocks_equal_dmatrices(seed, blocks):
     quadratic = Quadratic(layout, matrix, weights)
 
     def products(values, _):
-        block = layout.build(values)
+        block = build(layout, values)
         gram = layout.assemble(block.gram(1.0 + values.rows.positions()))
         return block.times(identity), block.squares(quadratic).T, block.squared_lengths(), [gram]
 

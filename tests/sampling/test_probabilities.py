@@ -10,7 +10,7 @@ from tests.support import EXACT_METHODS, FLIGHT_MODEL, mixed_frame, textbook_pro
 
 @pytest.mark.parametrize("method", EXACT_METHODS)
 @pytest.mark.parametrize("right", ["x * z + g", "0 + x + z", "0 + h + z", "h * x + C(k) + z"])
-@pytest.mark.parametrize("n", [500, 30_000])
+@pytest.mark.parametrize("n", [500, 40_000])
 def test_equal_the_textbook(method, right, n):
     frame = mixed_frame(n)
     _, x = patsy.dmatrices(f"y ~ {right}", frame, return_type="dataframe")

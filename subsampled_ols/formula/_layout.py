@@ -1,0 +1,77 @@
+"""How the columns of the working design are held.
+
+A factor with many levels stays as codes: X = [D, Z₁C₁, Z₂C₂, ...], where each Z has one entry
+a row and C is its contrast matrix. Products with Z are look-ups and grouped sums.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from subsampled_ols._types import Array
+from subsampled_ols.formula._design import Design
+from subsampled_ols.formula._patsy import Subterm
+
+_FEWEST_CODED = 6  # narrower subterms are quicker as plain columns
+_NARROW = 24
+_BLOCK_CELLS = 2**21
+
+
+@dataclass(frozen=True)
+class _Coded:
+    subterm: Subterm
+    columns: slice
+    contrast: Array  # cells by columns
+
+
+class Layout:
+    """Which columns are held as numbers and which as codes.
+
+    With ``response``, y follows the p columns, and then a column of ones if the design is not
+    known to span one.
+    """
+
+    def __init__(self, design: Design, *, response: bool, dense: bool = False) -> None:
+        self.design = design
+        self.response = design.response if response else None
+        self.ones = self.response is not None and design.constant is None
+        self.width = design.p + (self.response is not None) + self.ones
+        self.coded: list[_Coded] = []
+        self.plain: list[Subterm] = []
+        held = np.ones(self.width, bool)
+        for subterm in design.subterms:
+            columns = slice(subterm.start, subterm.start + subterm.width)
+            numeric = [design.factors[k] for k in subterm.factors if k not in subterm.contrasts]
+            single = all(factor.width == 1 for factor in numeric)
+            if dense or not subterm.contrasts or not single or subterm.width < _FEWEST_CODED:
+                self.plain.append(subterm)
+                continue
+            matrices = [subterm.contrasts[k] for k in subterm.factors if k in subterm.contrasts]
+            self.coded.append(_Coded(subterm, columns, reduce(np.kron, reversed(matrices))))
+            held[columns] = False
+        self.held = np.flatnonzero(held)
+        self.shift = np.append(design.shift, [design.response_shift, 0.0])[self.held]
+        self.shifted = np.flatnonzero(self.shift)
+
+    @property
+    def block_rows(self) -> int:
+        """Long enough that threads seldom wait for the interpreter lock."""
+        if len(self.held) <= _NARROW:
+            return 2**18
+        steps = sum(len(part.factors) for part in self.plain)
+        return max(_BLOCK_CELLS // len(self.held), 16_384 if steps > 16 else 4_096)
+
+    def assemble(self, pieces: list[Array]) -> Array:
+        """X'WX, from the sum over blocks of ``DesignBlock.gram``."""
+        gram = np.zeros((self.width, self.width))
+        parts = iter(pieces)
+        gram[np.ix_(self.held, self.held)] = next(parts)
+        for number, part in enumerate(self.coded):
+            gram[part.columns, self.held] = part.contrast.T @ next(parts)
+            gram[self.held, part.columns] = gram[part.columns, self.held].T
+            gram[part.columns, part.columns] = (part.contrast.T * next(parts)) @ part.contrast
+            for other in self.coded[:number]:
+                gram[part.columns, other.columns] = part.contrast.T @ next(parts) @ other.contrast
+                gram[other.columns, part.columns] = gram[part.columns, other.columns].T
+        return gram
