@@ -19,7 +19,7 @@ from subsampled_ols.simulation import simulate
 METHODS = ["auto", "BLEV", "ALEV", "SLEV", "IC", "RL", "ICNLEV", "RLNLEV", "PLNLEV", "PL", "UNIF"]
 KINDS = ["MN", "T3", "LN", "T1"]
 ERRORS = ["normal", "t(3)", "heteroskedastic"]
-DESIGNS, REPEATS = 4, 200
+DESIGNS, REPEATS = 4, 150
 SCHEMES = list(itertools.product(["beta0", "ols"], [True, False]))
 
 

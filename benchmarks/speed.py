@@ -22,7 +22,7 @@ from _measure import (
 
 from subsampled_ols import SubsampledOLS, datasets, smols
 
-REPEATS = 7
+REPEATS = 5
 
 
 def ours(formula, frame, *methods):

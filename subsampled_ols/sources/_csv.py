@@ -105,7 +105,7 @@ class _CsvFile:
     def __init__(self, path: Path, dialect: Dialect, options: ReadOptions) -> None:
         self.path, self.dialect, self._options = path, dialect, options
         self._warned = False
-        self._tail = pa.table({})
+        self._tail: dict[str, list[str]] = {}  # the last two rows
 
     def tables(self, names: list[str]) -> Iterator[pa.Table]:
         """The wanted columns as tidy text, a chunk at a time."""
@@ -136,7 +136,7 @@ class _CsvFile:
                     "may be cut short. Check that the file is whole.",
                     DataWarning,
                 )
-        for texts in self._tail.to_pydict().values():
+        for texts in self._tail.values():
             if _TOTAL.fullmatch(texts[-1]) and not _TOTAL.fullmatch(texts[0]):
                 warn(
                     f"The last row of {self.path} is labelled {texts[-1]!r}, and was read as data. "
@@ -176,7 +176,7 @@ class _CsvFile:
         if b'"' in text and not self._options.multiline:
             self._require_closed_quotes(table)
         table = _without_blank_rows(table)
-        self._tail = table[-2:] if table.num_rows else self._tail
+        self._tail = table[-2:].to_pydict() if table.num_rows else self._tail
         wanted = {n: tidy(table[header.index(n)], self._options.na_values) for n in names}
         if self._legacy(text):
             for name, texts in wanted.items():
