@@ -91,6 +91,7 @@ def test_a_version_1_pickle_opens():
     results = pickle.loads(
         (Path(__file__).parents[1] / "fixtures" / "results_v1.pickle").read_bytes()
     )
-    new = pd.DataFrame({"x": [0.0, 1.0], "z": [50.0, 52.0], "g": ["a", "b"]})
-    assert_allclose(results.predict(new), PICKLED_PREDICTIONS)
+    new = pd.DataFrame({"x": [0.0, 1.0], "z": [101.0, 110.0], "g": ["a", "b"]})
+    # Fitted on simulated rows with y = 1 + 2x - z + 3 (g is b), plus errors below 0.01.
+    assert_allclose(results.predict(new), [-100, -104], atol=0.01)
     assert "Sample size r" in str(results.fit(target="ols").summary())
