@@ -8,6 +8,7 @@ import pandas as pd
 from subsampled_ols import _options
 from subsampled_ols._options import FitOptions, Scoring
 from subsampled_ols._types import Progress, Seed
+from subsampled_ols.errors import InputTypeError
 from subsampled_ols.fitting import _evidence
 from subsampled_ols.fitting._doubts import warn_of_failure
 from subsampled_ols.fitting._fit import Evidence
@@ -62,6 +63,9 @@ class SubsampledOLS:
         self = cls.__new__(cls)
         self._population = Population(data)
         return self
+
+    def __reduce__(self) -> Any:
+        raise InputTypeError("A model refers to all the data. Pickle its results instead.")
 
     @property
     def formula(self) -> str | None:

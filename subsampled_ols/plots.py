@@ -36,7 +36,7 @@ __all__ = [
 
 _MOST_TERMS = 40
 _MOST_POINTS = 20_000
-_BINS = 100
+_BINS = 80
 _QUANTITIES = {"beta": "β", "Xbeta": "Xβ", "XtXbeta": "X'Xβ"}
 
 
@@ -78,6 +78,7 @@ def plot_coefficients(
         heights = np.arange(len(shown)) + 0.6 * (number - (len(fits) - 1) / 2) / len(fits)
         margins = (bounds[1] - estimate).to_numpy()
         marks.append(ax.errorbar(estimate.to_numpy(), heights, xerr=margins, fmt="o", markersize=4))
+    ax.ticklabel_format(axis="x", scilimits=(-2, 4))
     ax.axvline(0, color="0.7", linewidth=0.8, zorder=0)
     ax.set_yticks(range(len(shown)), map(_text, shown))
     ax.set_ylim(len(shown) - 0.5, -0.5)
@@ -164,7 +165,7 @@ def plot_sample(
         rasterized=True,
     )
     ax.set(xlabel=_text(names[places[0]]), ylabel=_text(names[places[1]]))
-    ax.legend(loc="upper left", markerscale=(16 / size) ** 0.5)
+    ax.legend(loc="upper right", markerscale=(16 / size) ** 0.5)
     return ax
 
 
@@ -205,5 +206,5 @@ def plot_errors(
     far = np.diff(np.log(sizes), append=np.inf) >= np.log(sizes[-1] / sizes[0]) / 6
     ax.set_xticks(sizes[far], [f"{size:,}" for size in sizes[far]])
     ax.xaxis.set_minor_formatter(NullFormatter())
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", loc="upper right")
     return ax

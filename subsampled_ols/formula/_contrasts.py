@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._messages import listing
+from subsampled_ols._messages import listing, nearest
 from subsampled_ols._types import Array
 from subsampled_ols.errors import OptionError
 from subsampled_ols.formula import _patsy
@@ -41,12 +41,16 @@ def functions_named(design: Design, given: Any) -> Array:
     if not (isinstance(items, list | tuple) and items and all(isinstance(i, str) for i in items)):
         return constraint(design, np.asarray(given) if isinstance(given, tuple) else given)[0]
     slices = {"".join(name.split()): span for name, span in design.terms.items()}
-    parts = [
-        np.eye(span[1] - span[0], design.p, span[0])
-        if (span := slices.get("".join(item.split())))
-        else constraint(design, item)[0]
-        for item in items
-    ]
+    parts = []
+    for item in items:
+        if span := slices.get("".join(item.split())):
+            parts.append(np.eye(span[1] - span[0], design.p, span[0]))
+        elif item.isidentifier() and item not in design.names:
+            raise OptionError(
+                f"The model has no term {item!r}. {nearest(item, list(design.terms))}"
+            )
+        else:
+            parts.append(constraint(design, item)[0])
     return np.vstack(parts)
 
 

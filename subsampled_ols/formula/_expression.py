@@ -80,6 +80,11 @@ class Expression:
                 f"{text!r} uses no column of the data; write columns by their names alone. "
                 f"{nearest(text, list(available))}"
             )
+        if isinstance(body, ast.BinOp) and isinstance(body.op, ast.BitOr):
+            raise FormulaError(
+                f"{text}: random and absorbed effects are not supported. Add the factor as a "
+                "term, as in '+ C(g)'. For a logical or, write I(a | b)."
+            )
         nodes = list(ast.walk(body))
         if any(self._whole_column(node) for node in nodes):
             raise not_row_by_row(text)

@@ -91,7 +91,7 @@ def match(y: Any, rows: pd.DataFrame, key: Any, name: str | None) -> tuple[Array
         raise DataError(
             f"The measurements have unknown keys: {listing(y.index[places < 0])}. The plan's look "
             f"like {listing(planned[:3])}. Match by the index of plan.rows, or name a key= column; "
-            "read text keys from CSV with dtype=str."
+            "from CSV, read the index with index_col=0 and text keys with dtype=str."
         )
     name = name or ("y" if y.name is None else str(y.name))
     values = np.full(len(rows), np.nan)

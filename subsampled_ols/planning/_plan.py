@@ -14,7 +14,7 @@ import pandas as pd
 from subsampled_ols import _options
 from subsampled_ols._messages import counted, listing
 from subsampled_ols._types import Progress, Seed
-from subsampled_ols.errors import DataError, FormulaError, OptionError
+from subsampled_ols.errors import DataError, FormulaError, InputTypeError, OptionError
 from subsampled_ols.fitting import _evidence, _inference
 from subsampled_ols.fitting._doubts import warn_of_failure
 from subsampled_ols.fitting._fit import Live, Sample
@@ -47,7 +47,9 @@ class SamplePlan:
         return f"<SamplePlan: {self.r:,} of {n:,} rows by {self.method}, for {self.formula!r}>"
 
     def __reduce__(self) -> Any:
-        raise TypeError("Store a plan with plan.save(path), whose format later releases can read.")
+        raise InputTypeError(
+            "Store a plan with plan.save(path), whose format later releases can read."
+        )
 
     @property
     def formula(self) -> str | None:

@@ -204,12 +204,22 @@ class SubsampledOLSResults:
         return float(self._fit.evidence.estimate.scale)
 
     @property
+    def mse_resid(self) -> float:
+        """statsmodels' other name for ``scale``."""
+        return self.scale
+
+    @property
+    def ssr(self) -> float:
+        """The residual sum of squares over all rows; from a sample, an estimate."""
+        return self.scale * self.df_resid
+
+    @property
     def rsquared(self) -> float:
         """R²; from a sample, an estimate of the full-data value."""
         evidence = self._fit.evidence
         if evidence.facts.unreachable or not evidence.response_varies:
             return np.nan
-        return 1 - self.scale * self.df_resid / (self.nobs * evidence.estimate.spread)
+        return 1 - self.ssr / (self.nobs * evidence.estimate.spread)
 
     @property
     def rsquared_adj(self) -> float:
@@ -236,11 +246,7 @@ class SubsampledOLSResults:
         if self._fit.evidence.sample is not None:
             raise AttributeError("A subsample has no likelihood, AIC or BIC. Use method='FULL'.")
         with np.errstate(divide="ignore"):
-            return (
-                -self.nobs
-                / 2
-                * float(np.log(2 * np.pi * self.scale * self.df_resid / self.nobs) + 1)
-            )
+            return -self.nobs / 2 * float(np.log(2 * np.pi * self.ssr / self.nobs) + 1)
 
     @property
     def aic(self) -> float:

@@ -87,11 +87,8 @@ class Scorer:
         self._map = self._recheck = self._residual = None
         if metric is None:
             return
-        self._n, self._p, self._floor = (
-            metric.n,
-            metric.root.shape[1],
-            _RESIDUAL_FLOOR * metric.sigma,
-        )
+        self._n, self._p = metric.n, metric.root.shape[1]
+        self._floor = _RESIDUAL_FLOOR * metric.sigma
         image = None
         if self._method.size == "inverse":
             image = design.user_columns(metric.root)
@@ -120,12 +117,10 @@ class Scorer:
         leverage, *others = block.squares(self._map)
         size = others[0] if others else size
         if self.sketched:
-            if self._recheck is not None and len(
-                large := np.flatnonzero(leverage > _RECHECK_ABOVE)
-            ):
-                leverage[large] = DesignBlock(self.layout, block.held[large], []).squares(
-                    self._recheck
-                )[0]
+            large = np.flatnonzero(leverage > _RECHECK_ABOVE)
+            if self._recheck is not None and len(large):
+                rows = DesignBlock(self.layout, block.held[large], [])
+                leverage[large] = rows.squares(self._recheck)[0]
             # Sherman-Morrison: what the row's own presence would do to the pilot's inverse.
             shrink = 1.0 / (1.0 + leverage)
             leverage *= shrink

@@ -46,6 +46,14 @@ def _column(table: Any, name: str, categoricals: set[str]) -> Column:
 
 
 def _to_pandas(table: pa.Table) -> pd.DataFrame:
+    signed = [
+        field.with_type(pa.dictionary(pa.int64(), field.type.value_type, field.type.ordered))
+        if pa.types.is_dictionary(field.type)
+        and pa.types.is_unsigned_integer(field.type.index_type)
+        else field
+        for field in table.schema
+    ]
+    table = table.cast(pa.schema(signed))  # Polars' unsigned codes stop older PyArrows
     # Integers with holes stay integers: as floats, long keys would lose digits.
     frame = table.replace_schema_metadata().to_pandas(integer_object_nulls=True)
     for name, array in zip(table.column_names, table.columns, strict=True):

@@ -149,7 +149,9 @@ class _CsvFile:
         keys = [str(number) for number in range(len(header))]
         blank = f" \t{re.escape(delimiter)}"
         if b'"' in text:  # Arrow takes a quote for one only right after the delimiter
-            text = re.sub(f'({re.escape(delimiter)}) +"(?=[^{blank}\r\n])'.encode(), rb'\1"', text)
+            spaced = f'({re.escape(delimiter)}) +"(?=[^"{blank}\r\n])'
+            text = re.sub(spaced.encode(), rb'\1"', text)
+        utf8 = text if text.isascii() else decode(text).encode()
         ragged = []
 
         def on_ragged(row: Any) -> str:
@@ -160,7 +162,7 @@ class _CsvFile:
 
         try:
             table = pyarrow.csv.read_csv(
-                pa.BufferReader(self._as_utf8(text)),
+                pa.BufferReader(utf8),
                 pyarrow.csv.ReadOptions(
                     column_names=keys, use_threads=False, block_size=2 * len(text) + 1024
                 ),
@@ -178,19 +180,11 @@ class _CsvFile:
         table = _without_blank_rows(table)
         self._tail = table[-2:].to_pydict() if table.num_rows else self._tail
         wanted = {n: tidy(table[header.index(n)], self._options.na_values) for n in names}
-        if self._legacy(text):
+        if utf8 != text:
             for name, texts in wanted.items():
                 if pc.any(pc.match_substring_regex(texts, r"[^\x00-\x7f\x{a0}]")).as_py():
                     self._warn_of_encoding(name)
         return pa.table(wanted) if wanted else table.select([0]).rename_columns([""])
-
-    @staticmethod
-    def _legacy(text: bytes) -> bool:
-        return not text.isascii() and decode(text).encode() != text
-
-    @staticmethod
-    def _as_utf8(text: bytes) -> bytes:
-        return text if text.isascii() else decode(text).encode()
 
     def _warn_of_encoding(self, name: str) -> None:
         if not self._warned:

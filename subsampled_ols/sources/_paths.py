@@ -72,6 +72,7 @@ def expand(places: Sequence[str | os.PathLike[str]]) -> tuple[list[Path], list[P
             raise MissingFileError(
                 f"No file matches {os.fspath(place)!r} (from {Path.cwd()}). Check the path; only "
                 "local files are read."
+                + (" The formula comes first, then the data." if "~" in path.name[1:] else "")
             )
         # A recursive pattern matches a folder and its files too; read each once.
         found = [file for m in matched for file in (_in_folder(m) if m.is_dir() else [m])]

@@ -11,7 +11,7 @@ from tests.support import FLIGHT_MODEL, assert_same_fit, mixed_frame
 
 STATISTICS = (
     *("tvalues", "pvalues", "df_model", "df_resid", "scale", "rsquared", "rsquared_adj"),
-    *("llf", "aic", "bic", "fittedvalues", "resid", "use_t"),
+    *("llf", "aic", "bic", "fittedvalues", "resid", "use_t", "ssr", "mse_resid"),
 )
 
 

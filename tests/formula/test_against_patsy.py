@@ -113,6 +113,7 @@ def test_a_function_cannot_change_the_data(frame):
         ("y ~ x ~ z", "only be used once"),
         ("y + z ~ x", "one response"),
         ("y ~ y + x", "both sides"),
+        ("y ~ x + (1 | k)", "absorbed effects"),
         ("y ~ 0", "no term"),
         ("x + z", "no response"),
         ("y ~ nothing(x)", "nothing.*not defined"),

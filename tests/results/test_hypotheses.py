@@ -49,7 +49,14 @@ def test_tests_equal_statsmodels(pair, hypothesis):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"skip_single": True, "combine_terms": ["g"], "extra_constraints": [("x", "x = 2")]}],
+    [
+        {},
+        {
+            "skip_single": True,
+            "combine_terms": ["g"],
+            "extra_constraints": [("last", np.eye(6)[4:])],
+        },
+    ],
 )
 def test_terms_equal_statsmodels(pair, options):
     ours, theirs = (fit.wald_test_terms(scalar=True, **options) for fit in pair)
