@@ -108,7 +108,8 @@ def grid():
         [*line[: len(keys)], with_error(line.coverage, line.error)]
         for line in cells[~inside].itertuples(index=False)
     ]
-    table("outside", [*keys, "coverage"], outside)
+    text = markdown([*keys, "coverage"], outside) if outside else "None."
+    report("calibration.md", "outside", text)
 
 
 @cache

@@ -14,6 +14,7 @@ from subsampled_ols.formula._evaluate import Rows, Values
 from subsampled_ols.sampling._methods import Recipe
 from subsampled_ols.sampling._scores import Scorer
 from subsampled_ols.sources._base import SCAN_ROWS, Block
+from subsampled_ols.sources._threads import ordered_map
 
 T = TypeVar("T")
 
@@ -160,7 +161,7 @@ class Distribution:
     def visit(self, function: Callable[[Chunk, Block | None], T], label: str) -> Iterator[T]:
         """A function of each chunk, and of its block if that had to be read again."""
         if self._chunks:
-            yield from (function(chunk, None) for chunk in self._chunks)
+            yield from ordered_map(lambda chunk: function(chunk, None), self._chunks)
             return
         job = partial(_later_pass, self.chunk_of, function)
         for number, (sums, result) in enumerate(self.data.rows.map(job, label, self._block_rows)):

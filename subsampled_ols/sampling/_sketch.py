@@ -17,7 +17,7 @@ _ACCEPTED = (0.7, 1.6)  # the leverages' sum, over p
 _RIDGE = 1e-9
 _LONE = 0.8  # a pilot row with more leverage than this is the only witness of its direction
 _MOST_LONE = 0.15  # share of directions that such rows may rule, once they stand for themselves
-_FEWEST_COLUMNS = 48  # the measured break-even point; see docs/benchmarks.md
+_FEWEST_COLUMNS = 48  # where the sketch halves the cost; see docs/benchmarks.md
 _FEWEST_CELLS = 10_000_000
 
 

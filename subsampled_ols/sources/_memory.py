@@ -1,5 +1,6 @@
 """Frames, tables and arrays that are in memory, or mapped into it."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -51,6 +52,8 @@ class MemorySource(LocalSource):
         return Block(0, self.n_rows, {name: self._columns[name] for name in names})
 
     def blocks(self, names: Sequence[str], rows: int) -> Iterator[Block]:
+        if self.n_rows > rows:  # equal blocks, in pairs, so that threads finish together
+            rows = math.ceil(self.n_rows / (2 * math.ceil(self.n_rows / rows / 2)))
         return self._whole(names).split(rows)
 
     def take(self, positions: Array, names: Sequence[str]) -> Block:
