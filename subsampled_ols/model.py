@@ -165,7 +165,7 @@ class SubsampledOLS:
     def compare_methods(
         self, r: int | None = None, *, shrinkage: float = 0.9, progress: Progress = "auto"
     ) -> pd.DataFrame:
-        """Each method's asymptotic mean squared errors for r draws, with no certain rows.
+        """Asymptotic mean squared errors of r draws with replacement and no certain rows.
 
         ``amse_*`` is about the true β, Xβ and X'Xβ, and ``eamse_*`` about their full-data
         estimates. ``efficiency_*`` is UNIF's error over the method's. Errors are taken to have

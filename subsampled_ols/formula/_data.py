@@ -18,7 +18,7 @@ from subsampled_ols.formula._layout import Layout
 from subsampled_ols.sources._base import SCAN_ROWS, Block, Source
 
 T = TypeVar("T")
-# A tally, the positions of incomplete rows if they are wanted, and a result unless all rows are.
+# A tally, the positions of incomplete rows if wanted, and a result if any row is complete.
 _Counted = tuple[Tally, list[Array], list[T]]
 
 
