@@ -4,8 +4,7 @@ The public interface is ``__all__`` and the ``plots`` module.
 The stage packages and underscored names are internal.
 """
 
-from subsampled_ols import datasets, errors, simulation
-from subsampled_ols._estimators import SubsampledGLM, SubsampledQuantReg, smglm, smquantreg
+from subsampled_ols import _forwards, datasets, errors, simulation
 from subsampled_ols.design import kernel
 from subsampled_ols.errors import (
     DataError,
@@ -21,13 +20,22 @@ from subsampled_ols.errors import (
     SubsampledOLSError,
     SubsampledOLSWarning,
 )
-from subsampled_ols.model import SubsampledOLS, smols
+from subsampled_ols.models import (
+    SubsampledGLM,
+    SubsampledOLS,
+    SubsampledQuantReg,
+    smglm,
+    smols,
+    smquantreg,
+)
 from subsampled_ols.planning import SamplePlan, plan_sample
 from subsampled_ols.results import (
     SubsampledGLMResults,
     SubsampledOLSResults,
     SubsampledQuantRegResults,
 )
+
+_forwards.install()
 
 __version__ = "0.2.0"
 

@@ -1,12 +1,12 @@
 """Repeat fits to measure bias, variance and coverage."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from subsampled_ols._checks import (
+from subsampled_ols._helpers.checks import (
     MOST_REPEATS,
     check_count,
     check_draws,
@@ -16,25 +16,25 @@ from subsampled_ols._checks import (
     check_size,
     seed_from,
 )
-from subsampled_ols._threads import blas_threads_for
-from subsampled_ols._types import Array, Seed
+from subsampled_ols._helpers.threads import blas_threads_for
+from subsampled_ols._helpers.types import Array, Contrasts, Seed
 from subsampled_ols.errors import DataError, InputTypeError, OptionError
 from subsampled_ols.fitting import LeastSquares, fit_sample
 from subsampled_ols.inference import (
     Inference,
+    InferenceOptions,
     Question,
     Reference,
-    Request,
     infer,
     reliability_notes,
 )
-from subsampled_ols.model import SubsampledOLS
+from subsampled_ols.models import SubsampledOLS
 from subsampled_ols.sampling import (
     Census,
     DrawnSample,
     Population,
     Scheme,
-    SchemeOptions,
+    ScoringOptions,
     Subsample,
 )
 
@@ -50,7 +50,7 @@ def simulate(
     sizes: int | Sequence[int],
     *,
     target: str = "ols",
-    beta0: Any = None,
+    beta0: ArrayLike | None = None,
     errors: _Errors | None = None,
     repeats: int = 100,
     alpha: float = 0.05,
@@ -60,7 +60,7 @@ def simulate(
     shrinkage: float = 0.9,
     leverage_mix: float | None = None,
     certain_leverage: float | None = 0.5,
-    focus: Any = None,
+    focus: Contrasts | None = None,
     residual_aware: bool = False,
     rng: Seed = None,
 ) -> pd.DataFrame:
@@ -108,7 +108,7 @@ def simulate(
     if not isinstance(model, SubsampledOLS):
         raise InputTypeError("model must be a SubsampledOLS; see SubsampledOLS.from_formula.")
     population, design = model._population, model._population.data.design
-    request = Request.check(target, cov_type)
+    request = InferenceOptions.check(target, cov_type)
     checked, cov_type = request.target, request.kind
     repeats, alpha = check_count("repeats", repeats, MOST_REPEATS), check_share("alpha", alpha)
     sizes = [check_rows("sizes", size) for size in np.atleast_1d(sizes).tolist()]
@@ -122,7 +122,7 @@ def simulate(
     quantities = _quantities(population, seed)
     lines = []
     for method in [methods] if isinstance(methods, str) else methods:
-        scoring = SchemeOptions.check(
+        scoring = ScoringOptions.check(
             method, scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
         )
         for r in sizes:
@@ -141,7 +141,9 @@ def _normal(rng: np.random.Generator, positions: Array) -> Array:
     return rng.standard_normal(len(positions))
 
 
-def _truth(population: Population, target: str, beta0: Any, errors: _Errors | None) -> Array:
+def _truth(
+    population: Population, target: str, beta0: ArrayLike | None, errors: _Errors | None
+) -> Array:
     design = population.data.design
     if population.exact.rank < design.p:
         raise DataError("The design has redundant columns. Remove them before simulating.")
@@ -203,7 +205,7 @@ def _judge(
     truth: Array,
     quantities: dict[str, tuple[Array, Array]],
     alpha: float,
-) -> Iterator[dict[str, Any]]:
+) -> Iterator[dict[str, object]]:
     critical = Reference(False, np.inf).critical(alpha / 2)
     gaps, warned = [], []
     covered: dict[str, list[Array]] = {name: [] for name in quantities}

@@ -3,12 +3,12 @@
 import argparse
 import json
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from subsampled_ols import __version__
 from subsampled_ols._cli._output import say
 
-_Add = Callable[..., Any]
+_Add = Callable[..., argparse.Action]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -17,7 +17,7 @@ class _Parser(argparse.ArgumentParser):
         raise SystemExit(2)
 
 
-def _read_option(text: str) -> tuple[str, Any]:
+def _read_option(text: str) -> tuple[str, object]:
     key, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE")

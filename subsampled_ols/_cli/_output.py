@@ -3,12 +3,12 @@
 import json
 import sys
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._messages import counted
+from subsampled_ols._helpers.messages import counted
+from subsampled_ols.results import BaseResults
 
 
 def say(kind: str, message: object) -> None:
@@ -26,7 +26,7 @@ def _csv(table: pd.DataFrame) -> str:
     return '"'.join(pieces)
 
 
-def render(results: Any, form: str, alpha: float) -> str:
+def render(results: BaseResults, form: str, alpha: float) -> str:
     if form == "text":
         return str(results.summary(alpha=alpha))
     notes = results.warnings

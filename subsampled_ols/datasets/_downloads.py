@@ -3,11 +3,10 @@
 import os
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from subsampled_ols._messages import listing
+from subsampled_ols._helpers.messages import listing
 from subsampled_ols.datasets._simulated import SONG_FEATURES
 from subsampled_ols.errors import FileError
 from subsampled_ols.sources import decompressed, naming
@@ -34,7 +33,7 @@ _FLIGHT_NAMES = {
 _FLIGHT_MODEL = ["delay", "taxi_in", "taxi_out", "dep_delay", "crs_elapsed"]
 
 
-def _read(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
+def _read(path: str | os.PathLike[str], **options: object) -> pd.DataFrame:
     """A CSV file, or the largest member of a zip archive: downloads come with a read-me."""
     with naming(path):
         try:

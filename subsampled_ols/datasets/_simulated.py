@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._checks import check_count, seed_from
-from subsampled_ols._messages import choice
-from subsampled_ols._types import Array, Seed
+from subsampled_ols._helpers.checks import check_count, seed_from
+from subsampled_ols._helpers.messages import choice
+from subsampled_ols._helpers.types import Array, Seed
 
 SONG_FEATURES = [*(f"avg{j}" for j in range(1, 13)), *(f"cov{j}" for j in range(1, 79))]
 

@@ -1,6 +1,5 @@
 """A design whose columns are given outright, as an array or a frame."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._messages import listing
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.messages import listing
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._passes import DesignData, split_matrix, with_origin
 from subsampled_ols.errors import DataError
 from subsampled_ols.formula import (
     MOST_COLUMNS,
     Design,
+    Extras,
     Factor,
     Subterm,
     evaluate,
@@ -62,7 +62,7 @@ def _response(endog: Any, taken: dict[str, Any]) -> tuple[str, Any]:
     return name, endog
 
 
-def from_arrays(endog: Any, exog: Any, missing: str, extras: Mapping[str, Any]) -> DesignData:
+def from_arrays(endog: Any, exog: Any, missing: str, extras: Extras) -> DesignData:
     arrays = _columns(exog)
     factors = {k: Factor(k, (k,), width=_width(values)) for k, values in arrays.items()}
     p = sum(factor.width for factor in factors.values())

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._native import NativeSubmatrix, kernel
 from subsampled_ols.design._products import Order, scratch
@@ -44,7 +44,7 @@ def strips(
     padded = values.keep is not None and numeric and 4 * len(rows.dropped) < rows.count
     count = rows.count + padded * len(rows.dropped)
     filler = _Filler(layout, values.raw if padded else values.factors)
-    if padded:
+    if padded and values.keep is not None:
         arrays = tuple(_padded(array, values.keep) for array in arrays)
     size = count if layout.coded else _STRIP_ROWS  # grouped sums have a cost for each strip
     for first in range(0, count, size):
@@ -53,7 +53,7 @@ def strips(
         yield block, [array[first : first + size] for array in arrays]
 
 
-def _padded(array: Array, keep: Any) -> Array:
+def _padded(array: Array, keep: Array) -> Array:
     out = np.zeros(len(keep))
     out[keep] = array
     return out

@@ -3,7 +3,7 @@
 With n complete rows and d dense columns, every matrix is float64 with contiguous rows.
 """
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._steps import Steps
 
 def instruction_sets() -> tuple[str, ...]:

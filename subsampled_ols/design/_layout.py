@@ -10,7 +10,7 @@ from functools import reduce
 
 import numpy as np
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.formula import Design, Subterm
 
 _FEWEST_CODED = 6  # narrower subterms are quicker as plain columns

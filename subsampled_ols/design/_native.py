@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._products import scratch
 from subsampled_ols.design._steps import response_steps, write_steps

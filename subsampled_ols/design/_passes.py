@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial, reduce
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._build import build, strips
 from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._submatrix import Submatrix
@@ -15,14 +15,14 @@ from subsampled_ols.errors import DataError
 from subsampled_ols.formula import (
     CompleteRows,
     Design,
+    Learnt,
     Observed,
     Values,
     changed,
     evaluate,
-    learn,
     weight_and_offset,
 )
-from subsampled_ols.sources import Block, Source
+from subsampled_ols.sources import Block
 
 T = TypeVar("T")
 
@@ -52,13 +52,10 @@ class DesignData:
         self.design, self.rows, self.source = design, rows, rows.source
 
     @classmethod
-    def from_formula(
-        cls, formula: str, source: Source, *args: Any, linear: bool = True, **options: Any
-    ) -> Self:
-        """The arguments are those of ``learn``. Only a ``linear`` model can shift its response."""
-        design, rows, probed = learn(formula, source, *args, **options)
-        design = with_origin(design, probed)
-        return cls(design if linear else replace(design, response_shift=0.0), rows)
+    def of(cls, learnt: Learnt, *, shift_response: bool = True) -> Self:
+        """The response may be shifted only if adding a number to it just moves the intercept."""
+        design = with_origin(learnt.design, learnt.probed)
+        return cls(design if shift_response else replace(design, response_shift=0.0), learnt.rows)
 
     @cached_property
     def n(self) -> int:

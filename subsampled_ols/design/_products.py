@@ -9,8 +9,8 @@ from typing import Literal
 
 import numpy as np
 
-from subsampled_ols._threads import in_worker
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.threads import in_worker
+from subsampled_ols._helpers.types import Array
 
 Order = Literal["C", "F"]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._submatrix import Cells
 from subsampled_ols.formula import Factor, Values, require_numbers

@@ -5,8 +5,8 @@ from functools import reduce
 
 import numpy as np
 
-from subsampled_ols._linalg import triangle
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.linalg import triangle
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._products import cross_products, weighted_products, weighted_squares
 from subsampled_ols.formula import Observed

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from subsampled_ols._linalg import weighted_gram
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.linalg import weighted_gram
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._submatrix import Linear, Submatrix
 from subsampled_ols.formula import Design

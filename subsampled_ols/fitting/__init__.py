@@ -3,7 +3,7 @@
 from subsampled_ols.fitting._estimator import Estimate, Estimator, RowTerms
 from subsampled_ols.fitting._families import LINKS, family_and_link
 from subsampled_ols.fitting._fit import Fit, Influence, SubsampleFit, fit_sample, with_cautions
-from subsampled_ols.fitting._glm import Glm
+from subsampled_ols.fitting._glm import Glm, GlmEstimate
 from subsampled_ols.fitting._least_squares import LeastSquares
 from subsampled_ols.fitting._proxy import CorrectedFit, Correction, corrected
-from subsampled_ols.fitting._quantile import Quantile
+from subsampled_ols.fitting._quantile import Quantile, QuantileEstimate

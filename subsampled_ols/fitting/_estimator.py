@@ -1,23 +1,37 @@
 """What an estimator must supply: coefficients, a bread, and each row's score."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from subsampled_ols._linalg import Solution, from_gram, from_triangle, triangle, weighted_gram
-from subsampled_ols._types import Array
-from subsampled_ols.design import DesignData
+from subsampled_ols._helpers.linalg import (
+    Solution,
+    from_gram,
+    from_triangle,
+    triangle,
+    weighted_gram,
+)
+from subsampled_ols._helpers.types import Array
+from subsampled_ols.design import DesignData, Layout, Linear
 from subsampled_ols.errors import DataError
-from subsampled_ols.formula import Design, Observed
-from subsampled_ols.sampling import Census, Population, Scheme, SchemeOptions, Subsample
+from subsampled_ols.formula import AllRows, Design, Observed, Specification, learn
+from subsampled_ols.sampling import (
+    Census,
+    Distribution,
+    Population,
+    Scheme,
+    ScoringOptions,
+    Subsample,
+)
+from subsampled_ols.sources import Source
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A fit in working coordinates, of rank k.
+    """A fit in working coordinates, of rank k. An estimator that needs more has a subclass.
 
     The bread is root root'. Covariances are those of θ, where β = root θ, so their bread is I.
     """
@@ -33,19 +47,19 @@ class Estimate:
     spread: float  # mean square of y, about its mean if the model has a constant
     mean_weight: float = 1.0  # of the user's weights
     model_based: Array | None = None  # the covariance over the scale if the model holds, if not I
-    nuisance: float = 0.0  # what else the rows' terms need, such as a bandwidth
-    auxiliary: Array | None = None  # (p,) or a second linear function of x that they need
-    dispersion: float = 1.0  # Pearson's, where the family takes it to be 1
-    separation: str = ""  # why the directions in ``sample_null`` have no finite estimate
-    cautions: Sequence[str] = ()  # the estimator's own warnings
-    statistics: Mapping[str, float] = field(default_factory=dict)  # where a pickle kept them
+    cautions: Sequence[str] = ()  # warnings that stay with the estimate
 
-    @property
     def lines(self) -> Array:
-        """β, or a column for it and one for the auxiliary function."""
-        if self.auxiliary is None:
-            return self.coefficients
-        return np.column_stack([self.coefficients, self.auxiliary])
+        """The coefficients of the linear functions of x that ``Estimator.terms`` needs."""
+        return self.coefficients
+
+    def overdispersion(self) -> float:
+        """How many times as much the response varies as the model assumes."""
+        return 1.0
+
+    def why_infinite(self) -> str:
+        """Why the directions in ``sample_null`` have no finite estimate; empty if they may."""
+        return ""
 
     @property
     def rank(self) -> int:
@@ -64,23 +78,62 @@ class RowTerms(NamedTuple):
 class Estimator(ABC):
     """It solves Σ w u(y, x'β) x = 0, and knows nothing of how the rows were chosen."""
 
-    name = "OLS"
-    census_covariance = "nonrobust"
-    smooth = True  # whether a fit draws residuals towards 0, so that leverage must correct them
-    linear = True  # whether adding a number to y only moves the intercept
-    events = False  # whether the response may have two levels
-    closed_form = False  # whether the Gram matrix behind exact scores gives the full fit too
+    name: ClassVar[str]  # in summaries and pickles
+    full_target: ClassVar[str] = "full"  # what users call the estimate from all rows
+    census_covariance: ClassVar[str] = "nonrobust"  # the default for FULL
+
+    def open(
+        self,
+        specification: Specification,
+        source: Source,
+        also: Sequence[str] = (),
+        all_rows: AllRows | None = None,
+    ) -> DesignData:
+        """The working design of a formula. The arguments are those of ``learn``."""
+        return DesignData.of(learn(specification, source, also=also, all_rows=all_rows))
 
     def population(self, data: DesignData) -> Population:
         """The data as this estimator's sampling methods see them."""
         return Population(data)
 
-    def scheme(self, options: SchemeOptions, design: Design) -> Scheme:
+    def scheme(self, options: ScoringOptions, design: Design) -> Scheme:
         return options.scheme(design)
 
     def mean(self, predictor: Array) -> Array:
         """The prediction of the response, from the linear predictor."""
         return predictor
+
+    def leverage_weight(self, terms: RowTerms) -> Array | float:
+        """A row's leverage is this times x'Bx. It is 0 if fitting does not shrink residuals."""
+        return terms.curvature
+
+    def residual_line(self, layout: Layout, estimate: Estimate) -> Linear | None:
+        """The linear function of a row that gives u over the user's weight, if there is one."""
+        return None
+
+    def found_while_scoring(self, distribution: Distribution) -> bool:
+        """Whether the pass behind these scores gave the estimate from all rows as well."""
+        return False
+
+    def has_exact_tests(self) -> bool:
+        """Whether normal errors give its statistics t and F distributions at any n."""
+        return False
+
+    def residuals_can_vanish(self) -> bool:
+        """Whether a level whose rows all have one response is fitted with residuals of 0."""
+        return False
+
+    def counts_events(self) -> bool:
+        """Whether the response says if an event happened, so that it may have two levels."""
+        return False
+
+    def quantile(self) -> float | None:
+        """The quantile of the response that is fitted; None for its mean."""
+        return None
+
+    def cure_for_skew(self) -> str:
+        """The end of a sentence of advice on skewed residuals, besides a larger sample."""
+        return ""
 
     def remainder(self, rows: int, columns: int) -> float:
         """The share of the variance that the rows' influences leave out, if it counts."""

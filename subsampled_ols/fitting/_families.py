@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsampled_ols._messages import choice
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.messages import choice
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import exp
 from subsampled_ols.errors import OptionError
 
@@ -83,7 +83,7 @@ class Family(NamedTuple):
 
     links: tuple[str, ...]  # the canonical one first
     variance: Callable[[Array, Any], Array]
-    variance_slope: Callable[[Array], Any]
+    variance_slope: Callable[[Array], Array | float]
     loss: Callable[[Array, Array, Any], Array]
     allows: Callable[[float, float], bool]  # given the least and the largest y
     needs: str

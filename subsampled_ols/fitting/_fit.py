@@ -1,14 +1,14 @@
 """A fit: an estimator on a sample. Nothing here depends on the target or the covariance type."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self, TypeVar
 
 import numpy as np
 
-from subsampled_ols._linalg import unidentified
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.linalg import unidentified
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.fitting._estimator import Estimate, Estimator, RowTerms
 from subsampled_ols.formula import Design
 from subsampled_ols.sampling import Census, Sample, Subsample
@@ -19,6 +19,7 @@ class Fit:
     sample: Sample
     estimator: Estimator
     estimate: Estimate
+    stored_statistics: Mapping[str, float] = field(default_factory=dict, kw_only=True)
 
     @property
     def design(self) -> Design:
@@ -28,13 +29,8 @@ class Fit:
     def rounding(self) -> float:
         """The mean square of errors that rounding alone would give."""
         size = np.linalg.norm(self.estimate.theta) / self.sample.n**0.5
-        return float(
-            (
-                1e-14 * size
-                + 2e-16 * abs(self.design.response_shift) * self.estimate.mean_weight**0.5
-            )
-            ** 2
-        )
+        shift = abs(self.design.response_shift) * self.estimate.mean_weight**0.5
+        return float(1e-14 * size + 2e-16 * shift) ** 2
 
     @property
     def fits_exactly(self) -> bool:
@@ -58,9 +54,10 @@ class Fit:
 
     @cached_property
     def statistics(self) -> Mapping[str, float]:
+        """Measures of a fit to all rows: from further passes, or as a pickle kept them."""
         if isinstance(self.sample, Census) and self.sample.population is not None:
             return self.estimator.statistics(self.sample, self.estimate)
-        return self.estimate.statistics
+        return self.stored_statistics
 
     @cached_property
     def coefficients(self) -> tuple[Array, Array]:
@@ -103,9 +100,9 @@ class SubsampleFit(Fit):
     def of(
         cls, sample: Subsample, estimator: Estimator, estimate: Estimate, whitened: Array
     ) -> Self:
-        terms = estimator.terms(sample.observed, sample.x @ estimate.lines, estimate)
-        leverage = (
-            weighted_leverage(whitened, sample.draw.weight * terms.curvature) * estimator.smooth
+        terms = estimator.terms(sample.observed, sample.x @ estimate.lines(), estimate)
+        leverage = weighted_leverage(
+            whitened, sample.draw.weight * estimator.leverage_weight(terms)
         )
         influence = Influence(whitened, terms.residual, leverage, estimate.scale * terms.variance)
         return cls(sample, estimator, estimate, terms, influence)

@@ -2,21 +2,21 @@
 
 import itertools
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData, Layout, Linear, Submatrix
 from subsampled_ols.errors import DataError
 from subsampled_ols.fitting._estimator import Bread, Estimate, Estimator, RowTerms
 from subsampled_ols.fitting._families import FAMILIES, LINKS
 from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, Sums, Totals, WhitenedRows
 from subsampled_ols.fitting._separation import explain_separation
-from subsampled_ols.formula import Design, Observed
+from subsampled_ols.formula import AllRows, Design, Observed, Specification, learn
 from subsampled_ols.sampling import (
     Census,
     DrawnSample,
@@ -24,9 +24,10 @@ from subsampled_ols.sampling import (
     PilotedPopulation,
     Population,
     Scheme,
-    SchemeOptions,
+    ScoringOptions,
     Subsample,
 )
+from subsampled_ols.sources import Source
 
 _MOST_STEPS = 100
 _PATIENCE = 30  # steps after which directions with no curvature count as separated
@@ -36,17 +37,39 @@ _SHRINKAGE = 0.01  # of a pilot's response towards its mean, which rules out sep
 _BY_DESIGN = 1 / 9  # what scores owe to the design alone, over what they owe to the residuals
 
 
+@dataclass(frozen=True, kw_only=True)
+class GlmEstimate(Estimate):
+    mean_response: float
+    dispersion: float  # Pearson's estimate where the family takes it to be 1, and otherwise 1
+    separation: str
+
+    def overdispersion(self) -> float:
+        return self.dispersion
+
+    def why_infinite(self) -> str:
+        return self.separation
+
+
 @dataclass(frozen=True)
 class Glm(Estimator):
     family: str
     link: str
 
     name = "GLM"
-    linear = False
 
-    @property
-    def events(self) -> bool:  # type: ignore[override]
+    def counts_events(self) -> bool:
         return self.family == "binomial"
+
+    def open(
+        self,
+        specification: Specification,
+        source: Source,
+        also: Sequence[str] = (),
+        all_rows: AllRows | None = None,
+    ) -> DesignData:
+        events = self.counts_events()
+        learnt = learn(specification, source, also=also, all_rows=all_rows, events=events)
+        return DesignData.of(learnt, shift_response=False)
 
     @property
     def _observed_information(self) -> bool:
@@ -58,7 +81,7 @@ class Glm(Estimator):
     def population(self, data: DesignData) -> Population:
         return PilotedPopulation(data, self._pilot)
 
-    def scheme(self, options: SchemeOptions, design: Design) -> Scheme:
+    def scheme(self, options: ScoringOptions, design: Design) -> Scheme:
         aware = options.residual_aware or options.method == "auto"
         return replace(options, residual_aware=aware).scheme(design)
 
@@ -75,7 +98,7 @@ class Glm(Estimator):
 
     def _rows(
         self, observed: Observed, eta: Array, *, for_loss: bool = False
-    ) -> tuple[RowTerms, Array, Any]:
+    ) -> tuple[RowTerms, Array, Array | None]:
         """Each row's terms, μ and 1 - μ, for a linear predictor that includes the offset."""
         family, link, (y, weight, _) = FAMILIES[self.family], LINKS[self.link], observed
         eta = np.clip(eta, *link.bounds)
@@ -101,7 +124,8 @@ class Glm(Estimator):
         self._require_range(observed.y)
         eta = predictor + observed.offset
         if self.link in ("identity", "sqrt", "inverse"):
-            eta = np.maximum(eta, 1e-3 * LINKS[self.link].of(np.array(estimate.nuisance)))
+            mean = np.array(cast(GlmEstimate, estimate).mean_response)
+            eta = np.maximum(eta, 1e-3 * LINKS[self.link].of(mean))
         if self.family == "binomial" and self.link in ("log", "identity"):
             eta = np.minimum(eta, LINKS[self.link].of(np.array(1 - 1e-6)))
         return self._rows(observed, eta)[0]
@@ -117,7 +141,9 @@ class Glm(Estimator):
             nothing = np.zeros_like(eta)
             loss, terms = np.inf, RowTerms(nothing, nothing, nothing)
         pearson = 0.0  # rows of 0 and 1 cannot be overdispersed
-        if np.isfinite(loss) and (not self.events or isinstance(observed.weight, np.ndarray)):
+        if np.isfinite(loss) and (
+            not self.counts_events() or isinstance(observed.weight, np.ndarray)
+        ):
             with np.errstate(all="ignore"):
                 squares = (observed.y - mean) ** 2 / family.variance(mean, rest)
             pearson = np.nansum(observed.weight * squares)
@@ -183,9 +209,8 @@ class Glm(Estimator):
                 return t, totals, None
             loss = totals.numbers[0]
             for _ in range(_MOST_HALVINGS):
-                if (totals := rows.totals(t + step, self._step_sums)).numbers[
-                    0
-                ] <= loss + 1e-12 * abs(loss):
+                totals = rows.totals(t + step, self._step_sums)
+                if totals.numbers[0] <= loss + 1e-12 * abs(loss):
                     break
                 step /= 2
             else:
@@ -197,7 +222,7 @@ class Glm(Estimator):
         return DataError(
             f"The fit did not converge. With the {self.link} link the best fit may need an "
             "impossible mean, or the predictors may nearly separate the responses. Use the "
-            f"{'logit' if self.events else 'log'} link if you have not, or fewer terms."
+            f"{'logit' if self.counts_events() else 'log'} link if you have not, or fewer terms."
         )
 
     def _fit(
@@ -211,7 +236,7 @@ class Glm(Estimator):
         at_mean = self._rows(Observed(np.array([mean])), LINKS[self.link].of(np.array([mean])))[0]
         usual, weight = float(np.ravel(at_mean.variance)[0]), total / sample.n
         unit = weight * (
-            1.0 if self.family == "gamma" else min(usual, 1.0) if self.events else mean
+            1.0 if self.family == "gamma" else min(usual, 1.0) if self.counts_events() else mean
         )
         t, totals, step = self._newton(rows, starts, unit)
         values, vectors = np.linalg.eigh(totals.grams[0])
@@ -222,7 +247,9 @@ class Glm(Estimator):
         separation = ""
         if null.any():
             separation = explain_separation(
-                self.events, sample, rows.base.root @ vectors[:, null] @ (t @ vectors[:, null])
+                self.counts_events(),
+                sample,
+                rows.base.root @ vectors[:, null] @ (t @ vectors[:, null]),
             )
             if null.all():
                 if isinstance(sample, DrawnSample):  # this raises if the data are to blame
@@ -233,18 +260,12 @@ class Glm(Estimator):
         )
         pearson = float(totals.numbers[1] / freedom)
         scale, dispersion = (pearson, 1.0) if self.family == "gamma" else (1.0, pearson)
-        estimate, root = rows.estimate(
-            t,
-            totals.grams[0],
-            null,
-            scale=scale,
-            dispersion=dispersion,
-            nuisance=mean,
-            separation=separation,
-        )
+        estimate, root = rows.estimate(t, totals.grams[0], scale, null)
         if self._observed_information:  # statsmodels' nonrobust uses the expected information
             estimate = replace(estimate, model_based=np.linalg.inv(root.T @ totals.grams[1] @ root))
-        return estimate, root
+        return GlmEstimate(
+            **vars(estimate), mean_response=mean, dispersion=dispersion, separation=separation
+        ), root
 
     def on_subsample(self, sample: Subsample) -> tuple[Estimate, Array]:
         if isinstance(sample, DrawnSample) and sample.method == "UNIF":  # no pass has seen y yet
@@ -333,10 +354,8 @@ class Glm(Estimator):
         return Sums(np.array([family.deviance(y, mean, var_weights=weight), pearson, likelihood]))
 
     def statistics(self, census: Census, estimate: Estimate) -> dict[str, float]:
-        population, summand = (
-            census.all_rows("The deviance"),
-            partial(self._fit_sums, estimate.scale),
-        )
+        population = census.all_rows("The deviance")
+        summand = partial(self._fit_sums, estimate.scale)
         plain = population.constant_only()
         found = []
         for each, fitted in ((population, estimate), (plain, self.on_census(Census.of(plain)))):

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from subsampled_ols._linalg import weighted_gram
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.linalg import weighted_gram
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
 
 _MOST_STEPS = 200

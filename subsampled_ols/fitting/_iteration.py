@@ -8,12 +8,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from subsampled_ols._linalg import weighted_gram
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.linalg import weighted_gram
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Linear, Submatrix, Whitening, add_pieces
 from subsampled_ols.fitting._estimator import Estimate
 from subsampled_ols.fitting._least_squares import LeastSquares
@@ -47,7 +47,7 @@ class WhitenedRows(ABC):
     def totals(self, t: Array, summand: Summand) -> Totals: ...
 
     def estimate(
-        self, t: Array, curvature: Array, null: Array | None = None, **parts: Any
+        self, t: Array, curvature: Array, scale: float, null: Array | None = None
     ) -> tuple[Estimate, Array]:
         """The estimate whose bread is the inverse of this curvature, and its root in t.
 
@@ -66,7 +66,7 @@ class WhitenedRows(ABC):
             root=base.root @ root,
             sample_null=np.hstack([base.sample_null, lost]),
             constant=None if base.constant is None else base.constant @ inverse,
-            **parts,
+            scale=scale,
         )
         return estimate, root
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from subsampled_ols._linalg import tall_product
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.linalg import tall_product
+from subsampled_ols._helpers.types import Array
+from subsampled_ols.design import Layout, Linear
 from subsampled_ols.fitting._estimator import Bread, Estimate, Estimator, RowTerms
 from subsampled_ols.fitting._fit import weighted_leverage
 from subsampled_ols.formula import Observed
-from subsampled_ols.sampling import Census, Subsample
+from subsampled_ols.sampling import Census, Distribution, Subsample, residual_map
 
 
 def _pooled_variance(squares: Array, weight: Array, kept: Array) -> float:
@@ -25,7 +26,23 @@ def _variance_by_row(squares: Array, weight: Array, kept: Array) -> float:
 
 
 class LeastSquares(Estimator):
-    closed_form = True
+    name = "OLS"
+    full_target = "ols"
+
+    def residual_line(self, layout: Layout, estimate: Estimate) -> Linear:
+        return residual_map(layout, estimate.coefficients)
+
+    def found_while_scoring(self, distribution: Distribution) -> bool:
+        return not distribution.scorer.sketched
+
+    def has_exact_tests(self) -> bool:
+        return True
+
+    def residuals_can_vanish(self) -> bool:
+        return True
+
+    def cure_for_skew(self) -> str:
+        return ", or a model that suits the response, such as a logarithm, smglm or smquantreg"
 
     def terms(self, observed: Observed, predictor: Array, estimate: Estimate) -> RowTerms:
         residual = observed.y - predictor

@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._messages import listing
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.messages import listing
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.fitting._fit import Fit, Influence, SubsampleFit, with_cautions
 from subsampled_ols.formula import Design
 

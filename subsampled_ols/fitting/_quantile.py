@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from statistics import NormalDist
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from subsampled_ols._messages import counted
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.messages import counted
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Layout, Linear, Quadratic, build, exp, observed_rows
 from subsampled_ols.errors import DataError, OptionError
 from subsampled_ols.fitting._estimator import Estimate, Estimator, RowTerms
@@ -25,7 +25,7 @@ from subsampled_ols.sampling import (
     Census,
     DrawnSample,
     Scheme,
-    SchemeOptions,
+    ScoringOptions,
     Subsample,
     leverage_map,
 )
@@ -67,15 +67,29 @@ def _typical(residual: Array) -> float:
     return float(np.median(sizes)) if len(sizes) else 1.0
 
 
+@dataclass(frozen=True, kw_only=True)
+class QuantileEstimate(Estimate):
+    bandwidth: float  # of the kernel that estimates the density, for a typical row
+    log_spread: Array  # (p,) coefficients for the logarithm of a row's spread over the typical one
+
+    def lines(self) -> Array:
+        return np.column_stack([self.coefficients, self.log_spread])
+
+
 @dataclass(frozen=True)
 class Quantile(Estimator):
     q: float
 
     name = "Quantile"
-    smooth = False
     census_covariance = "HC0"
 
-    def scheme(self, options: SchemeOptions, design: Design) -> Scheme:
+    def quantile(self) -> float:
+        return self.q
+
+    def leverage_weight(self, terms: RowTerms) -> float:
+        return 0.0
+
+    def scheme(self, options: ScoringOptions, design: Design) -> Scheme:
         if options.residual_aware:
             raise OptionError(
                 "residual_aware does not help a quantile, for which only a residual's sign counts. "
@@ -99,7 +113,7 @@ class Quantile(Estimator):
         return RowTerms((self.q - (scaled < -1e-6)) * weight, density, np.square(weight))
 
     def terms(self, observed: Observed, predictor: Array, estimate: Estimate) -> RowTerms:
-        return self._terms(estimate.nuisance, observed, predictor)
+        return self._terms(cast(QuantileEstimate, estimate).bandwidth, observed, predictor)
 
     def _loss_sums(self, observed: Observed, predictor: Array) -> Sums:
         residual = observed.y - predictor
@@ -110,10 +124,8 @@ class Quantile(Estimator):
         """The loss, the density, and the weight of the rows on the fit and of all."""
         residual, terms = observed.y - lines[:, 0], self._terms(bandwidth, observed, lines)
         weight = np.broadcast_to(observed.weight, residual.shape)
-        loss, tied = (
-            check_loss(residual * weight, self.q),
-            weight @ (np.abs(residual) <= 1e-6 * bandwidth),
-        )
+        loss = check_loss(residual * weight, self.q)
+        tied = weight @ (np.abs(residual) <= 1e-6 * bandwidth)
         numbers = np.array([loss, np.sum(terms.curvature), tied, weight.sum()])
         return Sums(numbers, terms.residual, [np.asarray(terms.curvature), weight**2][:grams])
 
@@ -155,9 +167,9 @@ class Quantile(Estimator):
                 f"{math.ceil(_FEWEST_BEYOND * k / min(self.q, 1 - self.q)):,} rows or more, or a q "
                 "nearer to 0.5."
             )
-        scale = self.q * (1 - self.q)
-        kernel: dict[str, Any] = {"nuisance": bandwidth, "auxiliary": rows.base.root @ t[:, 1]}
-        return rows.estimate(t[:, 0], totals.grams[0], scale=scale, cautions=cautions, **kernel)
+        estimate, root = rows.estimate(t[:, 0], totals.grams[0], self.q * (1 - self.q))
+        shared, log_spread = vars(replace(estimate, cautions=cautions)), rows.base.root @ t[:, 1]
+        return QuantileEstimate(**shared, bandwidth=bandwidth, log_spread=log_spread), root
 
     def on_subsample(self, sample: Subsample) -> tuple[Estimate, Array]:
         rows = HeldRows(sample)
@@ -171,15 +183,8 @@ class Quantile(Estimator):
         population, band = census.all_rows("FULL"), max(_BAND_ROWS, 40 * census.design.p)
         rows, scheme = StreamedRows(population), Scheme("RL", "exact", leverage_mix=0.1)
         small = census.n <= 2 * band
-        first = HeldRows(
-            DrawnSample.of(
-                population,
-                Scheme("UNIF") if small else scheme,
-                census.n if small else band,
-                False,
-                0,
-            )
-        )
+        scheme, r = (Scheme("UNIF"), census.n) if small else (scheme, band)
+        first = HeldRows(DrawnSample.of(population, scheme, r, False, 0))
         t, sparsity = self._solve(first)
         t = rows.exact.upper @ first.base.root @ t
         bandwidth = _KERNEL_WIDTH * sparsity * hall_sheather(self.q, census.n)
@@ -227,10 +232,8 @@ class Quantile(Estimator):
             reduced = np.vstack([sum(sides for sides, _ in parts), *(near for _, near in parts)])
             z, y = reduced[:, :-1], reduced[:, -1]
             step = minimise_check_loss(z, y, self.q)
-            least, totals = (
-                check_loss(y - z @ step, self.q),
-                rows.totals(np.column_stack([t + step, line]), final),
-            )
+            least = check_loss(y - z @ step, self.q)
+            totals = rows.totals(np.column_stack([t + step, line]), final)
             if totals.numbers[0] <= least * (1 + 1e-12):
                 return t + step, totals
             if loss <= least * (1 + 1e-12):

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Layout, Linear, Submatrix
 from subsampled_ols.sampling import Census, Subsample
 

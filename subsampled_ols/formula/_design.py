@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import FormulaError
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula._patsy import Subterm

@@ -1,7 +1,7 @@
 """A factor: an expression with all that was learnt about it, and its value on a block."""
 
 from collections import ChainMap
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._messages import listing
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.messages import listing
+from subsampled_ols._helpers.types import Array, Named
 from subsampled_ols.errors import DataError, FormulaError, SubsampledOLSError
 from subsampled_ols.formula import _patsy, _scope
-from subsampled_ols.formula._arithmetic import HELPERS
-from subsampled_ols.formula._expression import Expression, StatefulCall
-from subsampled_ols.formula._rewrite import quote
+from subsampled_ols.formula.parsing._arithmetic import HELPERS
+from subsampled_ols.formula.parsing._expression import Expression, StatefulCall
+from subsampled_ols.formula.parsing._rewrite import quote
 from subsampled_ols.sources import Block, Column, to_column, with_labels
 
 
@@ -29,20 +29,20 @@ class Factor:
     code: str | None = None  # None for a column given as an array
     scope: dict[str, Any] | bytes = field(default_factory=dict)  # bytes while pickled
     states: list[dict[str, Any] | None] = field(default_factory=list)
-    levels: list[Any] | None = None  # None for a numeric factor
+    levels: list[Hashable] | None = None  # None for a numeric factor
     width: int = 1
     widen: bool = False  # whether integers become floats first, so that they cannot overflow
     trusted: bool = True
     legacy: bool = False  # made by release 0.1.0, and computed by its rules
     # For each column of labels that is compared: their order, or None for plain text.
-    orders: dict[str, list[Any] | None] = field(default_factory=dict)
+    orders: dict[str, list[Hashable] | None] = field(default_factory=dict)
 
     @classmethod
     def parse(
         cls,
         code: str,
         available: Collection[str],
-        scope: Mapping[str, Any],
+        scope: Named,
         trusted: bool,
         legacy: bool,
     ) -> "Factor":
@@ -61,7 +61,7 @@ class Factor:
         state = {part.name: getattr(self, part.name) for part in fields(self)}
         return state | {"scope": self.pickled_scope()}
 
-    def trust(self, scope: Mapping[str, Any]) -> None:
+    def trust(self, scope: Named) -> None:
         """Let a factor from a file run any code, with the functions of this scope."""
         self.trusted = True
         with suppress(FormulaError):  # a missing function matters only once it is called
@@ -95,7 +95,7 @@ class Factor:
         return numeric and self.widen and self.expression.row_by_row and not self.states
 
     @cached_property
-    def _codes(self) -> dict[Any, int]:
+    def _codes(self) -> dict[Hashable, int]:
         return {level: code for code, level in enumerate(self.levels or ())}
 
     def compute(self, block: Block) -> tuple[Column, _patsy.Coding | None]:
@@ -130,7 +130,7 @@ class Factor:
         with np.errstate(all="ignore"):  # NaN and infinity are counted and reported afterwards
             return eval((call or expression).code, names)
 
-    def _operand(self, name: str, column: Column) -> Any:
+    def _operand(self, name: str, column: Column) -> pd.Series | Array:
         if name in self.orders:
             column = self._as_fitted(name, column)
         exact = name in self.expression.only_compared and not self.legacy
@@ -198,7 +198,7 @@ class Factor:
 
 
 def _compile(
-    code: str, available: Collection[str], scope: Mapping[str, Any], trusted: bool, legacy: bool
+    code: str, available: Collection[str], scope: Named, trusted: bool, legacy: bool
 ) -> Expression:
     if trusted:
         return Expression(code, available, scope, legacy)
@@ -212,7 +212,7 @@ def _compile(
     )
 
 
-def looks_numeric(label: Any) -> bool:
+def looks_numeric(label: Hashable) -> bool:
     text = str(label).strip(" \u00a0$€£%()").rstrip("-").replace(",", "").replace("\u2212", "-")
     try:
         float(text)
@@ -221,7 +221,7 @@ def looks_numeric(label: Any) -> bool:
     return "_" not in text and any(character.isdigit() for character in text)
 
 
-def _argument(column: Column, arrays_will_do: bool, widen: bool, exact: bool) -> Any:
+def _argument(column: Column, arrays_will_do: bool, widen: bool, exact: bool) -> pd.Series | Array:
     """A column as an expression sees it. It can never write through to the user's data.
 
     With ``exact`` long keys keep every digit, and anything may stand for a missing one.

@@ -1,10 +1,10 @@
 """The one module that knows patsy: it parses, orders terms, names columns and codes contrasts."""
 
 import math
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from tokenize import TokenError
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import patsy
@@ -12,12 +12,12 @@ import patsy.builtins
 from patsy.categorical import _CategoricalBox
 from patsy.parse_formula import parse_formula
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array, Contrasts, Named
 from subsampled_ols.errors import FormulaError, OptionError
 
 BUILTINS: dict[str, Any] = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
-Node = Any
+Node: TypeAlias = patsy.infix_parser.ParseNode
 TermNames = tuple[str, ...]  # the factors of a term; none for the intercept
 
 
@@ -52,8 +52,8 @@ def operator_place(node: Node) -> int:
 class Coding:
     """What a call of ``C()`` asked for."""
 
-    contrast: Any = None
-    levels: Sequence[Any] | None = None
+    contrast: object = None
+    levels: Sequence[Hashable] | None = None
 
     @property
     def fixed_size(self) -> bool:
@@ -61,13 +61,13 @@ class Coding:
         return isinstance(self.contrast, patsy.ContrastMatrix | np.ndarray | list | tuple)
 
 
-def unbox(value: Any) -> tuple[Any, Coding | None]:
+def unbox(value: object) -> tuple[object, Coding | None]:
     if isinstance(value, _CategoricalBox):
         return value.data, Coding(value.contrast, value.levels)
     return value, None
 
 
-def transform_class(function: Any) -> Any:
+def transform_class(function: object) -> Any:
     """The class behind a stateful transform such as ``bs``; None for anything else."""
     return getattr(function, "__patsy_stateful_transform__", None)
 
@@ -75,7 +75,7 @@ def transform_class(function: Any) -> Any:
 TENSOR_PRODUCT = transform_class(patsy.te)
 
 
-def spline_size(kind: type, args: Sequence[Any], options: Mapping[str, Any]) -> tuple[Any, Any]:
+def spline_size(kind: type, args: Sequence[Any], options: Named) -> tuple[Any, Any]:
     """About how many columns a call of one of patsy's splines asks for, and its degree."""
     if kind is TENSOR_PRODUCT:
         return math.prod(np.shape(x)[1] if np.ndim(x) > 1 else 1 for x in args), 0
@@ -87,15 +87,15 @@ def spline_size(kind: type, args: Sequence[Any], options: Mapping[str, Any]) -> 
     return columns, given.get("degree", 0) if kind is transform_class(patsy.bs) else 0
 
 
-def stateful(kind: type) -> Any:
+def stateful(kind: type) -> object:
     return patsy.stateful_transform(kind)
 
 
-def refuses_pickling(value: Any) -> bool:
+def refuses_pickling(value: object) -> bool:
     return getattr(type(value), "__getstate__", None) is patsy.util.no_pickling
 
 
-def sorted_levels(labels: Any) -> list[Any]:
+def sorted_levels(labels: Iterable[Hashable]) -> list[Hashable]:
     return sorted(labels, key=patsy.util.SortAnythingKey)
 
 
@@ -104,7 +104,7 @@ class _StandIn:
 
     origin = None
 
-    def __init__(self, name: str, value: Any) -> None:
+    def __init__(self, name: str, value: object) -> None:
         self._name, self._value = name, value
 
     def name(self) -> str:
@@ -112,10 +112,10 @@ class _StandIn:
 
     __repr__ = name
 
-    def memorize_passes_needed(self, state: Any, env: Any) -> int:
+    def memorize_passes_needed(self, state: object, env: object) -> int:
         return 0
 
-    def eval(self, state: Any, data: Any) -> Any:
+    def eval(self, state: object, data: object) -> object:
         return self._value
 
 
@@ -164,7 +164,7 @@ def lay_out(
     return list(info.column_names), slices, [part for part in subterms if part.width]
 
 
-def linear_constraint(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
+def linear_constraint(given: Contrasts, names: Sequence[str]) -> tuple[Array, Array]:
     """L and q of the hypothesis Lβ = q, from any form that statsmodels takes."""
     try:
         constraint = patsy.constraint.linear_constraint(given, list(names))

@@ -4,15 +4,15 @@ import io
 import pickle
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
 from typing import Any
 
 import cloudpickle
 
+from subsampled_ols._helpers.types import Named
 from subsampled_ols.formula._patsy import refuses_pickling
 
 
-def caller_scope() -> Mapping[str, Any]:
+def caller_scope() -> Named:
     """The names visible where the function that calls this one was called."""
     frame = sys._getframe(2)
     return ChainMap(dict(frame.f_locals), frame.f_globals)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.formula import _patsy
 from subsampled_ols.formula._limits import MOST_DEGREE
 
@@ -14,11 +14,11 @@ class Center:
     """patsy's ``center``, learnt from block summaries so that no column has to be kept."""
 
     count = 0
-    mean: Any = 0.0
-    squares: Any = 0.0
+    mean: Array | float = 0.0
+    squares: Array | float = 0.0
 
     @staticmethod
-    def summarise(x: Any, *args: Any, **kwargs: Any) -> tuple[int, Array, Array]:
+    def summarise(x: Array, *args: object, **kwargs: object) -> tuple[int, Array, Array]:
         values = np.asarray(x, dtype=float)
         mean = values.mean(axis=0)
         return len(values), mean, ((values - mean) ** 2).sum(axis=0)
@@ -29,18 +29,20 @@ class Center:
         self.mean = self.mean + gap * (count / total)
         self.count = total
 
-    def memorize_chunk(self, x: Any, *args: Any, **kwargs: Any) -> None:
+    def memorize_chunk(self, x: Array, *args: object, **kwargs: object) -> None:
         self.absorb(*self.summarise(x))
 
     def memorize_finish(self) -> None:
         """Nothing is left to do."""
 
-    def transform(self, x: Any) -> Any:
+    def transform(self, x: Array) -> Array:
         return x - self.mean
 
 
 class Standardize(Center):
-    def transform(self, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Any:
+    def transform(
+        self, x: Array, center: bool = True, rescale: bool = True, ddof: int = 0
+    ) -> Array:
         x = x - self.mean if center else x
         return x / np.sqrt(self.squares / (self.count - ddof)) if rescale else x
 
@@ -52,7 +54,7 @@ class Polynomial:
         self._chunks: list[Array] = []
         self._degree = 0
 
-    def memorize_chunk(self, x: Any, degree: int = 1, raw: bool = False) -> None:
+    def memorize_chunk(self, x: Array, degree: int = 1, raw: bool = False) -> None:
         if degree != int(degree) or not 1 <= degree <= MOST_DEGREE:
             raise ValueError(
                 f"the degree must be a whole number from 1 to the limit, {MOST_DEGREE}"
@@ -77,7 +79,7 @@ class Polynomial:
             self.norms[k + 1] = np.linalg.norm(following)
             before, current = current, following / self.norms[k + 1]
 
-    def transform(self, x: Any, degree: int = 1, raw: bool = False) -> Array:
+    def transform(self, x: Array, degree: int = 1, raw: bool = False) -> Array:
         x = np.asarray(x, dtype=float)
         if raw:
             return np.column_stack([x**k for k in range(1, int(degree) + 1)])

@@ -1,7 +1,14 @@
 """Covariances, Wald tests, diagnostics and sample size, for any estimator."""
 
-from subsampled_ols.inference._clusters import CLUSTERING_NOTE
-from subsampled_ols.inference._covariance import (
+from subsampled_ols.inference._diagnostics import (
+    rank_notes,
+    reliability_notes,
+    shortfall_note,
+    warn_of_rank,
+)
+from subsampled_ols.inference._infer import full_has_no_ols_target, infer, wants_population_meat
+from subsampled_ols.inference._options import InferenceOptions, analyse, answer
+from subsampled_ols.inference._records import (
     CLUSTERED,
     Covariance,
     Inference,
@@ -9,17 +16,7 @@ from subsampled_ols.inference._covariance import (
     Question,
     no_groups,
 )
-from subsampled_ols.inference._diagnostics import (
-    rank_notes,
-    reliability_notes,
-    shortfall_note,
-    warn_of_rank,
-)
-from subsampled_ols.inference._inference import full_has_no_ols_target, infer, wants_population_meat
-from subsampled_ols.inference._population import share_population_pass
-from subsampled_ols.inference._request import Request, analyse, answer
 from subsampled_ols.inference._sample_size import measurements_saved, sample_size, wanted_variance
-from subsampled_ols.inference._sandwich import variance_parts
 from subsampled_ols.inference._wald import (
     Reference,
     max_t_critical,
@@ -29,3 +26,6 @@ from subsampled_ols.inference._wald import (
     reports_chi2,
     wald,
 )
+from subsampled_ols.inference.covariances._clusters import CLUSTERING_NOTE
+from subsampled_ols.inference.covariances._population_form import share_population_pass
+from subsampled_ols.inference.covariances._sandwich import variance_parts

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from subsampled_ols._linalg import variances, weighted_gram
-from subsampled_ols._messages import listing, warn
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.linalg import variances, weighted_gram
+from subsampled_ols._helpers.messages import listing, warn
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import InferenceWarning, RankWarning
-from subsampled_ols.fitting import CorrectedFit, Fit, Quantile, SubsampleFit
-from subsampled_ols.inference._all_rows import classical
-from subsampled_ols.inference._covariance import Inference
-from subsampled_ols.inference._sandwich import sandwich, with_proxy
+from subsampled_ols.fitting import CorrectedFit, Fit, SubsampleFit
+from subsampled_ols.inference._records import Inference
+from subsampled_ols.inference.covariances._all_rows import classical
+from subsampled_ols.inference.covariances._sandwich import sandwich, with_proxy
 from subsampled_ols.sampling import DrawnSample, PlannedSample
 
 _FEWEST_ROWS_PER_COLUMN = 10
@@ -47,11 +47,11 @@ def rank_notes(fit: Fit) -> list[str]:
         )
     if estimate.sample_null.size:
         lost = np.isnan(fit.coefficients[0]) & ~estimate.aliased
-        if estimate.separation:
+        if estimate.why_infinite():
             return [
                 *notes,
                 f"The estimates of {listing(names[lost], 10)} are infinite, and are shown as NaN. "
-                f"{estimate.separation}",
+                f"{estimate.why_infinite()}",
             ]
         if isinstance(fit.sample, PlannedSample) and fit.sample.measured:
             return [
@@ -134,12 +134,10 @@ def _from_sample_alone(fit: SubsampleFit, inference: Inference) -> Iterator[str]
     effective, kurtosis = _effective_rows(fit, weights * fit.terms.variance)
     if (few := effective < _ROWS_PER_SQUARED_SKEWNESS * skew**2).any():
         at_hand = isinstance(sample, DrawnSample) and not inference.covariance.clusters
-        cure = ", or method='auto' or cov_type='population'" if at_hand else ""
-        if not at_hand and fit.estimator.closed_form:
-            cure = ", or a model that suits the response, such as a logarithm, smglm or smquantreg"
-        yield (
-            _Severe if abs(skew) > _SEVERE_SKEWNESS and not isinstance(fit, CorrectedFit) else str
-        )(
+        checked = ", or method='auto' or cov_type='population'"
+        cure = checked if at_hand else fit.estimator.cure_for_skew()
+        severe = abs(skew) > _SEVERE_SKEWNESS and not isinstance(fit, CorrectedFit)
+        yield (_Severe if severe else str)(
             f"The residuals are too skewed (skewness {skew:.1f}) for the rows behind "
             f"{_names(fit, few)}, so those intervals and joint tests may be much too narrow. Use "
             f"a larger r{cure}."
@@ -228,7 +226,7 @@ def _of_clusters(inference: Inference) -> Iterator[str]:
 
 
 def _overdispersed(inference: Inference) -> Iterator[str]:
-    dispersion, n = inference.fit.estimate.dispersion, inference.fit.sample.n
+    dispersion, n = inference.fit.estimate.overdispersion(), inference.fit.sample.n
     if inference.covariance.kind == "nonrobust" and dispersion > 1.2 + 3 * (2 / n) ** 0.5:
         yield (_Severe if dispersion > _SEVERE_SHORTFALL else str)(
             f"The response varies {dispersion:.3g} times as much as its family allows, so all "
@@ -281,7 +279,7 @@ def _skewed_data(fit: SubsampleFit, inference: Inference) -> Iterator[str]:
     loadings, kurtosis = fit.coefficients[1], _effective_rows(fit, fit.sample.draw.weight)[1]
     counts = variances(loadings, meat.data) > _DATA_SHARE * inference.variances(loadings)
     # For a rare event, rows over squared skewness is the effective number of events.
-    needed = _FEWEST_EVENTS if fit.estimator.events else _ROWS_PER_SQUARED_SKEWNESS
+    needed = _FEWEST_EVENTS if fit.estimator.counts_events() else _ROWS_PER_SQUARED_SKEWNESS
     if (few := counts & (fit.sample.n / kurtosis < needed * skew**2)).any():
         yield (
             f"Even the full data hold few rows behind {_names(fit, few)} for residuals so skewed "
@@ -293,9 +291,9 @@ def _skewed_data(fit: SubsampleFit, inference: Inference) -> Iterator[str]:
 
 def _thin_tail(fit: SubsampleFit) -> Iterator[str]:
     """A quantile's errors rest on the rows beyond it, of which a rare level has few."""
-    if not isinstance(fit.estimator, Quantile) or fit.estimate.cautions:
+    q, draw = fit.estimator.quantile(), fit.sample.draw
+    if q is None or fit.estimate.cautions:
         return
-    q, draw = fit.estimator.q, fit.sample.draw
     effective = _effective_rows(fit, (draw.variance_weight + draw.weight) * fit.terms.variance)[0]
     if (few := effective * min(q, 1 - q) < _FEWEST_IN_TAIL).any():
         yield (
@@ -305,11 +303,8 @@ def _thin_tail(fit: SubsampleFit) -> Iterator[str]:
 
 
 def reliability_notes(inference: Inference) -> list[str]:
-    fit, covariance, found = (
-        inference.fit,
-        inference.covariance,
-        list(map(str, _failures(inference))),
-    )
+    fit, covariance = inference.fit, inference.covariance
+    found = list(map(str, _failures(inference)))
     if covariance.kind == "cluster" and (covariance.clusters or 0) < _FEWEST_CLUSTERS:
         found.append(
             f"There are only {covariance.clusters} clusters, so cluster-robust intervals are "

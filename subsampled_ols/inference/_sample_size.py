@@ -2,31 +2,32 @@
 
 import math
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
-from subsampled_ols._checks import check_share
-from subsampled_ols._linalg import variances
-from subsampled_ols._messages import warn
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.checks import check_share
+from subsampled_ols._helpers.linalg import variances
+from subsampled_ols._helpers.messages import warn
+from subsampled_ols._helpers.types import Array, Contrasts
 from subsampled_ols.errors import DataError, InferenceWarning, OptionError
 from subsampled_ols.fitting import CorrectedFit, SubsampleFit
 from subsampled_ols.formula import functions_named
-from subsampled_ols.inference._covariance import Inference
-from subsampled_ols.inference._sandwich import (
+from subsampled_ols.inference._records import Inference
+from subsampled_ols.inference._wald import Reference
+from subsampled_ols.inference.covariances._sandwich import (
     remainder_rows,
     row_weights,
     sampling_rows,
     variance_parts,
 )
-from subsampled_ols.inference._wald import Reference
 from subsampled_ols.sampling import PlannedSample
 
 _FEWEST_ROWS_PER_COLUMN = 10
 
 
-def wanted_variance(margin: Any, effect: Any, power: Any, alpha: Any) -> float:
+def wanted_variance(
+    margin: float | None, effect: float | None, power: float | None, alpha: float
+) -> float:
     size = effect if margin is None else margin
     if (margin is None) == (effect is None) or (margin is not None and power is not None):
         raise OptionError("Give either margin=, or effect= with power=.")
@@ -41,7 +42,7 @@ def wanted_variance(margin: Any, effect: Any, power: Any, alpha: Any) -> float:
     return (float(size) / z) ** 2
 
 
-def sample_size(inference: Inference, term: Any, variance: float) -> int:
+def sample_size(inference: Inference, term: Contrasts, variance: float) -> int:
     if not isinstance(fit := inference.fit, SubsampleFit):
         raise OptionError("sample_size works from a first sample, not FULL. Fit with r=...")
     values, loadings = fit.functions(functions_named(fit.design, term))
@@ -59,12 +60,7 @@ def sample_size(inference: Inference, term: Any, variance: float) -> int:
 
 def _required_size(fit: SubsampleFit, inference: Inference, loading: Array, variance: float) -> int:
     """Each sampled row stands for w rows like it, so the sample can stand in for the data."""
-    sample, draw, rows, target = (
-        fit.sample,
-        fit.sample.draw,
-        fit.influence,
-        inference.question.target,
-    )
+    sample, draw, rows = fit.sample, fit.sample.draw, fit.influence
     if fit.fits_exactly:
         raise DataError(
             "This sample has no residuals to judge precision by. Start from a larger r."
@@ -82,18 +78,15 @@ def _required_size(fit: SubsampleFit, inference: Inference, loading: Array, vari
         )
     weight, probability = draw.weight[drawn], draw.probability[drawn]
     shares = weight * squares[drawn]
-    per_draw, plain, floor = (
-        shares @ (1 / probability),
-        shares.sum(),
-        row_weights(fit, kind)[1] @ reach,
-    )
+    per_draw, plain = shares @ (1 / probability), shares.sum()
+    floor = row_weights(fit, kind)[1] @ reach
     if known is not None:
         per_draw, plain, floor = (
             loading @ m @ loading for m in (known.per_draw, known.plain, known.data)
         )
     if inference.covariance.clusters:
         floor = variances(loading[None], variance_parts(inference)[1])[0]
-    floor = floor if target == "beta0" else 0.0
+    floor = floor if inference.question.target == "beta0" else 0.0
     if floor >= variance:
         raise DataError(
             f"No sample size is enough: even all {sample.n:,} rows would leave a standard error of "

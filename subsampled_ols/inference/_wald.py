@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from subsampled_ols._linalg import triangle
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.linalg import triangle
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import OptionError
-from subsampled_ols.fitting import CorrectedFit, SubsampleFit
-from subsampled_ols.inference._clusters import effective_clusters
-from subsampled_ols.inference._covariance import Inference
-from subsampled_ols.inference._sandwich import pooled_with_df
+from subsampled_ols.fitting import CorrectedFit, Fit, SubsampleFit
+from subsampled_ols.inference._records import Inference
+from subsampled_ols.inference.covariances._clusters import effective_clusters
+from subsampled_ols.inference.covariances._sandwich import pooled_with_df
 from subsampled_ols.sampling import Census
 
 _DRAWS = 100_000
@@ -39,8 +39,7 @@ class Reference:
         df = fit.sample.n - fit.estimate.rank
         if covariance.clusters is not None and question.df_correction:
             df = covariance.clusters - 1
-        exact = isinstance(fit.sample, Census) and fit.estimator.closed_form
-        usual = exact and covariance.kind == "nonrobust"
+        usual = _exact_tests(fit) and covariance.kind == "nonrobust"
         return cls(usual if question.use_t is None else question.use_t, float(df))
 
     @property
@@ -57,6 +56,10 @@ class Reference:
         from scipy import special
 
         return -(special.stdtrit(self.df, tail) if self.use_t else special.ndtri(tail))
+
+
+def _exact_tests(fit: Fit) -> bool:
+    return isinstance(fit.sample, Census) and fit.estimator.has_exact_tests()
 
 
 def ratio(effect: Array, error: Array) -> Array:
@@ -123,8 +126,7 @@ def quadratic_form(gaps: Array, covariance: Array) -> tuple[float, int]:
 
 def reports_chi2(inference: Inference) -> bool:
     """Whether the test of all slopes is χ². For the exact least squares fit it is always F."""
-    exact = isinstance(inference.fit.sample, Census) and inference.fit.estimator.closed_form
-    return not exact and not Reference.of(inference).use_t
+    return not _exact_tests(inference.fit) and not Reference.of(inference).use_t
 
 
 def overall_test(inference: Inference) -> tuple[float, float]:

@@ -2,3 +2,4 @@
 
 from subsampled_ols.planning._fitting import fit_plan
 from subsampled_ols.planning._plan import SamplePlan, plan_sample
+from subsampled_ols.planning._proxies import ProxyOptions

@@ -10,13 +10,12 @@ from collections.abc import Collection, Hashable
 from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._messages import counted, listing, warn
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.messages import counted, listing, warn
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError, DataWarning
 
 _TRUTHS = {"true": 1.0, "false": 0.0}
@@ -126,7 +125,7 @@ def _beyond_respelling(ours: str, theirs: str, *, is_text: bool) -> bool:
     )
 
 
-def _moment(text: str, *, dayfirst: bool) -> Any:
+def _moment(text: str, *, dayfirst: bool) -> pd.Timestamp:
     try:
         if dayfirst and not text[:4].isdecimal():
             return (

@@ -1,19 +1,19 @@
 """Choose the rows of a plan, and more rows for it later."""
 
 from collections import ChainMap
-from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._checks import check_size
-from subsampled_ols._messages import listing
+from subsampled_ols._helpers.checks import check_size
+from subsampled_ols._helpers.messages import listing
+from subsampled_ols._helpers.types import Named
 from subsampled_ols.design import DesignData
 from subsampled_ols.errors import DataError, FormulaError, OptionError
 from subsampled_ols.fitting import LeastSquares, fit_sample
-from subsampled_ols.formula import EXTRAS, Design, extra_name, is_bare
+from subsampled_ols.formula import Design, Extras, Specification, extra_name, is_bare, learn
 from subsampled_ols.inference import warn_of_rank
 from subsampled_ols.planning._fingerprint import fingerprint
 from subsampled_ols.planning._measurements import spread
@@ -88,7 +88,7 @@ def response_name(formula: str) -> str | None:
 
 def _stored_columns(design: Design) -> list[str]:
     """Those of the design that came from the data, and not from an array of the caller's."""
-    return [name for name in design.columns if name not in map(extra_name, EXTRAS)]
+    return [name for name in design.columns if name not in map(extra_name, Extras._fields)]
 
 
 def require_planned_data(plan: PlannedSample, source: Source) -> None:
@@ -108,14 +108,16 @@ def require_planned_data(plan: PlannedSample, source: Source) -> None:
 
 
 def extended(
-    old: PlannedSample, r: int, source: Source, caller: Mapping[str, Any], arrays: Mapping[str, Any]
+    old: PlannedSample, r: int, source: Source, caller: Named, arrays: Extras
 ) -> PlannedSample:
     """``arrays`` holds the weights and the subset, where those were given as arrays."""
     if old.supplied:
         raise OptionError(
             "A sample that was drawn elsewhere cannot be extended. Make a plan with plan_sample."
         )
-    extras = {role: factor.code or arrays[role] for role, factor in old.design.extras.items()}
+    extras = {
+        role: factor.code or getattr(arrays, role) for role, factor in old.design.extras.items()
+    }
     for role in (role for role, value in extras.items() if value is None):
         raise OptionError(
             f"The plan was made with an array as {role}=. Pass the same {role}= again."
@@ -129,17 +131,16 @@ def extended(
         k for k in _stored_columns(old.design) if k not in source.names and k not in scope
     ]:
         raise _other_data(f"they have no column {listing(lacking)}")
-    found = DesignData.from_formula(
-        old.expanded,
+    specification = Specification(old.expanded, scope, extras=Extras(**extras))
+    learnt = learn(
+        specification,
         source,
-        scope,
-        "drop",
         also=source.names,
         trusted=trusted,
         measured=False,
         planned=old.design,
-        extras=extras,
     )
+    found = DesignData.of(learnt)
     require_planned_data(old, found.source)
     texts = old.expanded, old.named_response, old.fingerprint
     larger = choose(found, old.scheme, r, old.seed or 0, *texts)

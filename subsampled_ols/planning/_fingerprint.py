@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.sources import SCAN_ROWS, Block, Column, Source
 
 

@@ -1,23 +1,27 @@
 """A plan as data: any formula on its columns, with a proxy if there is one."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from subsampled_ols._checks import check_missing
-from subsampled_ols._messages import counted, listing
+from subsampled_ols._helpers.messages import counted, listing
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData
 from subsampled_ols.errors import DataError, FormulaError, OptionError
 from subsampled_ols.fitting import Estimator, Fit, fit_sample, with_cautions
-from subsampled_ols.formula import EXTRAS, Design, Factor, Wider, excluded_rows, rewrite
+from subsampled_ols.formula import AllRows, Design, Factor, Specification, excluded_rows, rewrite
 from subsampled_ols.planning._choosing import require_planned_data
-from subsampled_ols.planning._proxies import check_proxy, fit_with_proxy, observed_fields
+from subsampled_ols.planning._proxies import (
+    ProxyOptions,
+    check_proxy,
+    fit_with_proxy,
+    observed_fields,
+)
 from subsampled_ols.sampling import PlannedSample
-from subsampled_ols.sources import Source, open_source
+from subsampled_ols.sources import ReadOptions, Source, open_source
 
 _MOST_LEFT_OUT = 0.05
 
@@ -31,6 +35,22 @@ def _spelt_as_asked(plan: PlannedSample, formula: object) -> PlannedSample:
             names[alike[0]] = word
     measured = [names.get(name, name) for name in plan.measured]
     return replace(plan, rows=plan.rows.rename(columns=names), measured=measured)
+
+
+def require_measured(
+    design: Design, labels: pd.Index, usable: Array, unmeasured: Array, missing: str
+) -> None:
+    if missing == "raise" and unmeasured.any():
+        raise DataError(
+            f"A measurement is missing for {counted(int(unmeasured.sum()), 'planned row')}: "
+            f"{listing(labels[unmeasured])}. Supply it, or pass missing='drop' if the reason "
+            "has nothing to do with the response."
+        )
+    if usable.sum() <= design.p:
+        raise DataError(
+            f"Only {counted(int(usable.sum()))} can be used, too few for {design.p} columns. "
+            "Measure more."
+        )
 
 
 def _usable_part(
@@ -49,17 +69,7 @@ def _usable_part(
     )
     if (excluded := excluded_rows(design.used, block)) is not None:
         unmeasured &= ~excluded
-    if missing == "raise" and unmeasured.any():
-        raise DataError(
-            f"A measurement is missing for {counted(int(unmeasured.sum()), 'planned row')}: "
-            f"{listing(plan.index[unmeasured])}. Supply it, or pass missing='drop' if the reason "
-            "has nothing to do with the response."
-        )
-    if kept.sum() <= design.p:
-        raise DataError(
-            f"Only {counted(int(kept.sum()))} can be used, too few for {design.p} columns. Measure "
-            "more."
-        )
+    require_measured(design, plan.index, kept, unmeasured, missing)
     known = {
         name: np.nan_to_num(column.values if column.kind == "label" else column.floats())
         for name, column in block.columns.items()
@@ -106,37 +116,46 @@ def _left_out(plan: PlannedSample, design: Design) -> Iterator[str]:
         )
 
 
+def _with_planned_weights(specification: Specification, plan: PlannedSample) -> Specification:
+    """The plan's weights apply unless others are given, as in ``plan.fit``."""
+    weights = plan.design.extras.get("weights")
+    if specification.extras.weights is not None or weights is None:
+        return specification
+    # An expression from a file is not run; its stored values serve.
+    given = weights.code if weights.code and (weights.trusted or weights.column) else plan.prior
+    return replace(specification, extras=specification.extras._replace(weights=given))
+
+
+def _within_planned_subset(specification: Specification, *designs: Design) -> Specification:
+    """The proxy's model must learn its transforms from the rows that the plan could draw."""
+    subsets = [design.extras["subset"] for design in designs if "subset" in design.extras]
+    condition = " & ".join(f"({subset.code})" for subset in subsets)
+    scope = {**specification.scope, **subsets[0].expression.borrowed}
+    extras = specification.extras._replace(subset=condition)
+    return replace(specification, scope=scope, extras=extras)
+
+
 def fit_plan(
-    plan: PlannedSample, estimator: Estimator, given: Mapping[str, Any], scope: Mapping[str, Any]
+    plan: PlannedSample,
+    estimator: Estimator,
+    specification: Specification,
+    proxies: ProxyOptions,
+    reading: ReadOptions,
 ) -> Fit:
-    """``given`` holds the arguments of ``smols`` or one of its kin by name."""
-    formula, missing, population = given["formula"], check_missing(given["missing"]), None
-    plan = _spelt_as_asked(plan, formula)
-    if given["population"] is not None:
-        population = open_source(
-            given["population"], given["read_options"], legacy=plan.design.legacy
-        )
+    plan, population = _spelt_as_asked(plan, specification.formula), None
+    if proxies.population is not None:
+        population = open_source(proxies.population, reading, legacy=plan.design.legacy)
         require_planned_data(plan, population)
-    elif given["proxy"]:
+    elif proxies.proxy:
         raise OptionError(
             "proxy= needs population=, the table that the plan was drawn from, with a prediction "
             "for every row."
         )
     frame = [] if population is None else _frame(plan, population)
-    extras = {role: given.get(role) for role in EXTRAS}
-    if extras["weights"] is None and (weights := plan.design.extras.get("weights")):
-        # As in plan.fit. An expression from a file is not run; its stored values serve.
-        extras["weights"] = (
-            weights.code if weights.code and (weights.trusted or weights.column) else plan.prior
-        )
-    options: dict[str, Any] = {
-        "extras": extras,
-        "linear": estimator.linear,
-        "events": estimator.events,
-    }
-    own, wider = open_source(plan.rows), Wider(plan.design, population, plan.measured, frame)
+    lenient = replace(_with_planned_weights(specification, plan), missing="drop")
+    own, all_rows = open_source(plan.rows), AllRows(plan.design, population, plan.measured, frame)
     try:
-        data = DesignData.from_formula(formula, own, scope, "drop", wider=wider, **options)
+        data = estimator.open(lenient, own, all_rows=all_rows)
     except FormulaError as error:
         if "no column" not in str(error):
             raise
@@ -144,17 +163,13 @@ def fit_plan(
             f"{error} If it is a measurement, add it to the plan with with_columns, or name its "
             "sheet."
         ) from None
-    sample = _usable_part(plan, data, missing, population)
-    if population is None or not given["proxy"]:
+    sample = _usable_part(plan, data, specification.missing, population)
+    if population is None or not proxies.proxy:
         return with_cautions(fit_sample(sample, estimator), *_left_out(plan, data.design))
 
-    proxy = check_proxy(given["proxy"], plan, data.design, population)
-    text = rewrite(formula, own.variables)
-    if frame and (subset := plan.design.extras.get("subset")):
-        # The proxy's model must learn its transforms from the same rows.
-        scope = {**scope, **subset.expression.borrowed}
-        parts = filter(None, [subset, data.design.extras.get("subset")])
-        options["extras"] = extras | {"subset": " & ".join(f"({part.code})" for part in parts)}
-    learn = partial(DesignData.from_formula, text, scope=scope, missing="drop", **options)
-    fit = fit_with_proxy(plan, sample, estimator, population, proxy, frame, learn)
+    proxy = check_proxy(proxies.proxy, plan, data.design, population)
+    guessed = replace(lenient, formula=rewrite(lenient.formula, own.variables))
+    if frame and "subset" in plan.design.extras:
+        guessed = _within_planned_subset(guessed, plan.design, data.design)
+    fit = fit_with_proxy(plan, sample, estimator, population, proxy, frame, guessed)
     return with_cautions(fit, *_left_out(plan, data.design))

@@ -3,22 +3,26 @@
 import os
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from subsampled_ols._messages import counted, listing, nearest
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.messages import counted, listing, nearest
+from subsampled_ols._helpers.types import Array, Data
 from subsampled_ols.errors import DataError, InputTypeError, OptionError
 from subsampled_ols.formula import looks_numeric
 from subsampled_ols.planning._agreement import require_agreement
 from subsampled_ols.planning._sheet import SHEET_KEY, read_sheet
 from subsampled_ols.sampling import PlannedSample
-from subsampled_ols.sources import to_column
+from subsampled_ols.sources import ReadOptions, to_column
+
+Key: TypeAlias = Hashable | list[Hashable] | None  # the columns by which rows are matched
+Measurements: TypeAlias = Data | pd.Series | ArrayLike | Mapping[Any, object]
 
 
-def _keys(frame: pd.DataFrame, key: list[Any] | None, what: str) -> pd.Index:
+def _keys(frame: pd.DataFrame, key: list[Hashable] | None, what: str) -> pd.Index:
     if key is None or key == list(frame.index.names):
         return frame.index
     for name in key:
@@ -29,7 +33,7 @@ def _keys(frame: pd.DataFrame, key: list[Any] | None, what: str) -> pd.Index:
 
 
 def _response(
-    frame: pd.DataFrame, rows: pd.DataFrame, key: list[Any], name: str | None
+    frame: pd.DataFrame, rows: pd.DataFrame, key: list[Hashable], name: str | None
 ) -> Hashable:
     """The column that holds the measurements: the one named, the only one, or the only new one."""
     # "Unnamed: 0" is the index, back from a CSV file.
@@ -68,7 +72,7 @@ def _as_planned(keys: pd.Series, planned: pd.Series) -> pd.Series:
     return keys.map(lambda key: spelt.get(key, key)) if len(spelt) == len(planned) else keys
 
 
-def _as_pandas(given: Any, plan: PlannedSample, key: Any, read_options: Any = None) -> Any:
+def _as_pandas(given: Any, plan: PlannedSample, key: Key, read_options: ReadOptions) -> Any:
     if isinstance(given, str | os.PathLike):
         sheet = read_sheet(plan, given, read_options)
         if key is None and SHEET_KEY not in sheet:
@@ -83,11 +87,13 @@ def _as_pandas(given: Any, plan: PlannedSample, key: Any, read_options: Any = No
     return given.to_pandas() if hasattr(given, "columns") and hasattr(given, "to_pandas") else given
 
 
-def _key_names(key: Any) -> list[Any] | None:
+def _key_names(key: Key) -> list[Hashable] | None:
     return None if key is None else key if isinstance(key, list) else [key]
 
 
-def _planned_keys(plan: PlannedSample, given: Any, key: Any) -> tuple[list[Any] | None, pd.Index]:
+def _planned_keys(
+    plan: PlannedSample, given: Any, key: Key
+) -> tuple[list[Hashable] | None, pd.Index]:
     if key is None and SHEET_KEY in getattr(given, "columns", ()) and SHEET_KEY not in plan.rows:
         return [SHEET_KEY], pd.Index(plan.draw.position)
     return _key_names(key), _keys(plan.rows, _key_names(key), "planned rows")
@@ -131,13 +137,10 @@ def spread(values: pd.Series, places: Array, index: pd.Index) -> pd.Series:
     return values.set_axis(places).reindex(range(len(index))).set_axis(index)
 
 
-def match(y: Any, plan: PlannedSample, key: Any) -> tuple[Array, pd.Index, str]:
+def match(y: Any, plan: PlannedSample, key: Key) -> tuple[Array, pd.Index, str]:
     """A response or NaN for each planned row, the rows' keys, and the response's name."""
-    y, rows, name = (
-        _as_pandas(y, plan, key),
-        plan.rows.drop(columns=list(plan.measured)),
-        plan.named_response,
-    )
+    y = _as_pandas(y, plan, key, ReadOptions())
+    rows, name = plan.rows.drop(columns=list(plan.measured)), plan.named_response
     keys, planned = _planned_keys(plan, y, key)
     if isinstance(y, dict):
         y = pd.Series(y)
@@ -182,7 +185,7 @@ def _is_measured(plan: PlannedSample, given: pd.Series, places: Array, alone: bo
 
 
 def with_measurements(
-    plan: PlannedSample, given: Any, key: Any, read_options: Any
+    plan: PlannedSample, given: Any, key: Key, read_options: ReadOptions
 ) -> PlannedSample:
     given = _as_pandas(given, plan, key, read_options)
     if isinstance(given, Mapping) and set(_key_names(key) or [SHEET_KEY]) <= set(given):
@@ -198,7 +201,7 @@ def with_measurements(
                         "matched by order."
                     )
                 values = pd.Series(_in_order(values, plan.r)).set_axis(plan.rows.index)
-            plan = with_measurements(plan, values.rename(name), key, None)
+            plan = with_measurements(plan, values.rename(name), key, read_options)
         return plan
     if isinstance(given, pd.Series) and (name := given.name or plan.named_response) is not None:
         keys, planned = _planned_keys(plan, given, key)

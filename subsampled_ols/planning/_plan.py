@@ -1,31 +1,36 @@
 """Choose the rows to measure, and fit once they have been."""
 
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._checks import check_count, check_flag, check_missing, check_rows, seed_from
-from subsampled_ols._messages import counted, listing, warn
-from subsampled_ols._progress import reporting
-from subsampled_ols._types import Progress, Seed
+from subsampled_ols._helpers.checks import (
+    check_count,
+    check_flag,
+    check_missing,
+    check_rows,
+    seed_from,
+)
+from subsampled_ols._helpers.messages import warn
+from subsampled_ols._helpers.progress import reporting
+from subsampled_ols._helpers.types import Contrasts, Data, FilePath, Named, PerRow, Progress, Seed
 from subsampled_ols.design import DesignData
-from subsampled_ols.errors import DataError, DataWarning, InputTypeError, OptionError
+from subsampled_ols.errors import DataWarning, InputTypeError, OptionError
 from subsampled_ols.fitting import LeastSquares, fit_sample
-from subsampled_ols.formula import caller_scope, match_case, rewrite
-from subsampled_ols.inference import Request, analyse
+from subsampled_ols.formula import Extras, Specification, caller_scope, learn, match_case, rewrite
+from subsampled_ols.inference import InferenceOptions, analyse
 from subsampled_ols.planning._choosing import choose, extended, response_name
 from subsampled_ols.planning._fingerprint import fingerprint
-from subsampled_ols.planning._measurements import match, with_measurements
+from subsampled_ols.planning._fitting import require_measured
+from subsampled_ols.planning._measurements import Key, Measurements, match, with_measurements
 from subsampled_ols.planning._sheet import write_sheet
 from subsampled_ols.planning._supplied import supplied_sample
 from subsampled_ols.results import SubsampledOLSResults
-from subsampled_ols.sampling import PlannedSample, SchemeOptions
-from subsampled_ols.sources import open_source
+from subsampled_ols.sampling import PlannedSample, ScoringOptions
+from subsampled_ols.sources import ReadOptions, open_source
 from subsampled_ols.storage import load_plan, save_plan
 
 
@@ -45,7 +50,7 @@ class SamplePlan:
         n, formula = self._planned.n, f", for {self.formula!r}" if self.formula else ""
         return f"<SamplePlan: {self.r:,} of {n:,} rows by {self.method}{formula}>"
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> str:
         raise InputTypeError(
             "Store a plan with plan.save(path), whose format later releases can read."
         )
@@ -87,12 +92,12 @@ class SamplePlan:
 
     def fit(
         self,
-        y: Any,
+        y: Measurements,
         *,
-        key: Any = None,
+        key: Key = None,
         target: str | None = None,
         cov_type: str | None = None,
-        groups: Any = None,
+        groups: PerRow | None = None,
         missing: str = "raise",
     ) -> SubsampledOLSResults:
         """Fit one measurement by least squares on the plan's own formula.
@@ -129,7 +134,7 @@ class SamplePlan:
         [1.0, 1.0]
         """
         planned = self._planned
-        request = Request.check(target, cov_type, groups)
+        inference = InferenceOptions.check(target, cov_type, groups)
         missing = check_missing(missing)
         if planned.supplied:
             raise OptionError(
@@ -137,31 +142,20 @@ class SamplePlan:
             )
         values, keys, name = match(y, planned, key)
         measured = ~np.isnan(values)
-        absent = int(np.count_nonzero(~measured))
-        if absent and missing == "raise":
-            raise DataError(
-                f"The measurement is missing for {counted(absent, 'planned row')}: "
-                f"{listing(keys[~measured])}. Supply it, or pass missing='drop' if the reason has "
-                "nothing to do with the response."
-            )
-        if self.r - absent <= planned.design.p:
-            raise DataError(
-                f"Only {counted(self.r - absent)} were measured, too few for {planned.design.p} "
-                "columns. Measure more."
-            )
+        require_measured(planned.design, keys, measured, ~measured, missing)
         prior = planned.prior[measured] if isinstance(planned.prior, np.ndarray) else 1.0
         observed = {"x": planned.x[measured], "y": values[measured], "prior": prior}
         sample = planned.part(measured, ~measured, {}, response=name, **observed)
-        return SubsampledOLSResults(analyse(fit_sample(sample, LeastSquares()), request))
+        return SubsampledOLSResults(analyse(fit_sample(sample, LeastSquares()), inference))
 
     def extend(
         self,
         more: int,
-        data: Any,
+        data: Data,
         *,
-        weights: Any = None,
-        subset: Any = None,
-        read_options: Mapping[str, Any] | None = None,
+        weights: PerRow | None = None,
+        subset: PerRow | None = None,
+        read_options: Named | None = None,
         progress: Progress = "auto",
     ) -> "SamplePlan":
         """Choose more rows to measure.
@@ -194,13 +188,11 @@ class SamplePlan:
         old, scope = self._planned, caller_scope()
         r = check_rows("r + more", self.r + check_rows("more", more))
         with reporting(progress):
-            source = open_source(data, read_options, legacy=old.design.legacy)
-            return SamplePlan(
-                extended(old, r, source, scope, {"weights": weights, "subset": subset})
-            )
+            source = open_source(data, ReadOptions.check(read_options), legacy=old.design.legacy)
+            return SamplePlan(extended(old, r, source, scope, Extras(weights, subset)))
 
     def with_columns(
-        self, measurements: Any, key: Any = None, *, read_options: Mapping[str, Any] | None = None
+        self, measurements: Measurements, key: Key = None, *, read_options: Named | None = None
     ) -> "SamplePlan":
         """Add measurements, so that ``smols``, ``smglm`` and ``smquantreg`` can fit the plan.
 
@@ -230,11 +222,12 @@ class SamplePlan:
         >>> smols("y ~ 0 + x1 + x2", plan).params.round().tolist()
         [1.0, 1.0]
         """
-        return SamplePlan(with_measurements(self._planned, measurements, key, read_options))
+        reading = ReadOptions.check(read_options)
+        return SamplePlan(with_measurements(self._planned, measurements, key, reading))
 
     def to_sheet(
         self,
-        path: str | os.PathLike[str],
+        path: FilePath,
         measure: str | Sequence[str] = (),
         *,
         new_only: bool = False,
@@ -266,15 +259,11 @@ class SamplePlan:
         ['plan_row', 'x1', 'height']
         """
         chosen = self._planned.new if check_flag("new_only", new_only) else slice(None)
-        write_sheet(
-            self._planned,
-            chosen,
-            [measure] if isinstance(measure, str) else measure,
-            Path(path).expanduser(),
-        )
+        names = [measure] if isinstance(measure, str) else measure
+        write_sheet(self._planned, chosen, names, Path(path).expanduser())
 
     @classmethod
-    def from_rows(cls, rows: Any, *, n: int, probability: Any = None) -> "SamplePlan":
+    def from_rows(cls, rows: Data, *, n: int, probability: str | None = None) -> "SamplePlan":
         """Make a plan for distinct rows that were drawn elsewhere.
 
         Parameters
@@ -302,7 +291,7 @@ class SamplePlan:
         """
         return cls(supplied_sample(rows, check_count("n", n), probability))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the plan, with its measurements, in a format that later releases can read.
 
         Parameters
@@ -323,7 +312,7 @@ class SamplePlan:
         save_plan(self._planned, Path(path).expanduser())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, trust: bool = False) -> "SamplePlan":
+    def load(cls, path: FilePath, *, trust: bool = False) -> "SamplePlan":
         """Read a saved plan. Neither this nor ``fit`` evaluates its formula.
 
         Parameters
@@ -358,7 +347,7 @@ class SamplePlan:
 
 def plan_sample(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     r: int,
     method: str = "auto",
@@ -366,13 +355,13 @@ def plan_sample(
     shrinkage: float = 0.9,
     leverage_mix: float | None = None,
     certain_leverage: float | None = 0.5,
-    focus: Any = None,
-    weights: Any = None,
-    subset: Any = None,
+    focus: Contrasts | None = None,
+    weights: PerRow | None = None,
+    subset: PerRow | None = None,
     missing: str = "drop",
     rng: Seed = None,
     progress: Progress = "auto",
-    read_options: Mapping[str, Any] | None = None,
+    read_options: Named | None = None,
 ) -> SamplePlan:
     """Choose the rows whose response is most worth measuring.
 
@@ -405,29 +394,19 @@ def plan_sample(
     >>> plan.rows.shape
     (200, 2)
     """
-    scoring = SchemeOptions.check(
+    scoring = ScoringOptions.check(
         method, scores, shrinkage, leverage_mix, certain_leverage, focus, False
     )
     scoring = replace(scoring, scores="exact") if scoring.scores == "auto" else scoring
     r, seed = check_rows("r", r), seed_from(rng)
-    missing, scope = check_missing(missing), caller_scope()
+    specification = Specification(formula, caller_scope(), missing, Extras(weights, subset))
     with reporting(progress):
-        source = open_source(data, read_options)
-        match_case(formula, source, scope)
+        source = open_source(data, ReadOptions.check(read_options))
+        match_case(formula, source, specification.scope)
         expanded, response = rewrite(formula, source.variables), response_name(formula)
-        found = DesignData.from_formula(
-            formula,
-            source,
-            scope,
-            missing,
-            also=source.names,
-            measured=False,
-            extras={"weights": weights, "subset": subset},
-        )
-        scheme, digest = (
-            scoring.scheme(found.design),
-            fingerprint(found.source, found.design.columns),
-        )
+        found = DesignData.of(learn(specification, source, also=source.names, measured=False))
+        scheme = scoring.scheme(found.design)
+        digest = fingerprint(found.source, found.design.columns)
         if source.label_caveat:
             warn(source.label_caveat, DataWarning)
         return SamplePlan(choose(found, scheme, r, seed, expanded, response, digest))

@@ -1,15 +1,15 @@
 """Fit a plan's model again with predictions in place of its measurements, and correct by that."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._messages import counted, listing, nearest
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.messages import counted, listing, nearest
+from subsampled_ols._helpers.types import Array, Data
 from subsampled_ols.design import DesignData, observed_rows
 from subsampled_ols.errors import DataError, InputTypeError, OptionError
 from subsampled_ols.fitting import (
@@ -20,10 +20,18 @@ from subsampled_ols.fitting import (
     fit_sample,
     with_cautions,
 )
-from subsampled_ols.formula import CompleteRows, Design, Factor, Values, columns_of
+from subsampled_ols.formula import CompleteRows, Design, Factor, Specification, Values, columns_of
 from subsampled_ols.planning._agreement import require_agreement
 from subsampled_ols.sampling import Census, PlannedSample, Population
 from subsampled_ols.sources import Block, Source, View, open_source
+
+
+@dataclass(frozen=True)
+class ProxyOptions:
+    """What is known of the rows that a plan did not choose."""
+
+    proxy: Mapping[str, str] | None  # from each measured column to the one that predicts it
+    population: Data | None
 
 
 def observed_fields(data: DesignData, block: Block) -> dict[str, Any]:
@@ -39,7 +47,7 @@ def observed_fields(data: DesignData, block: Block) -> dict[str, Any]:
 
 
 def check_proxy(
-    proxy: Any, plan: PlannedSample, design: Design, population: Source
+    proxy: Mapping[str, str], plan: PlannedSample, design: Design, population: Source
 ) -> dict[str, str]:
     if not isinstance(proxy, Mapping) or not all(
         isinstance(k, str) for pair in proxy.items() for k in pair
@@ -165,16 +173,16 @@ def fit_with_proxy(
     population: Source,
     proxy: dict[str, str],
     frame: list[Factor],
-    learn: Callable[[Source], DesignData],
+    specification: Specification,
 ) -> Fit:
-    """``learn`` gives the design on a source. ``frame`` marks the rows that could be drawn."""
+    """The factors in ``frame`` mark the rows that could be drawn."""
     view = View(population, {}, proxy)
     others = [f for f in [*frame, *sample.design.used] if not set(f.columns) & set(proxy)]
     n = _rows_without_gaps(view, others, proxy)
     positions = _located(replace(sample, design=plan.design), population)
     sample = replace(sample, n=n, dropped=plan.n + plan.dropped - n)
     fit = SubsampleFit.of(sample, estimator, *estimator.on_subsample(sample))
-    design = learn(view).design
+    design = estimator.open(specification, view).design
     theirs = DesignData(design, CompleteRows(view, [*frame, *design.used], "drop"))
     if theirs.n != n:
         raise DataError(

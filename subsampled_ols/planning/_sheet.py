@@ -1,18 +1,15 @@
 """The sheet on which people enter measurements: a CSV file that survives a spreadsheet."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from subsampled_ols._messages import spreadsheet_safe
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.messages import spreadsheet_safe
+from subsampled_ols._helpers.types import Array, FilePath
 from subsampled_ols.errors import DataError, FileError, OptionError
 from subsampled_ols.sampling import PlannedSample
-from subsampled_ols.sources import open_source
+from subsampled_ols.sources import ReadOptions, open_source
 
 SHEET_KEY = "plan_row"
 
@@ -50,19 +47,15 @@ def write_sheet(
         ) from error
 
 
-def read_sheet(
-    plan: PlannedSample, path: str | os.PathLike[str], read_options: Any
-) -> pd.DataFrame:
+def read_sheet(plan: PlannedSample, path: FilePath, read_options: ReadOptions) -> pd.DataFrame:
     source = open_source(path, read_options)
     source.match_case(
         [SHEET_KEY, *map(str, plan.rows.columns), *filter(None, [plan.named_response])]
     )
-    source.prepare(source.names)
-    sheet = source.frame(np.arange(source.n_rows)).dropna(how="all")
     known = {
         spreadsheet_safe(str(name)): name for name in [*plan.rows.columns, *plan.rows.index.names]
     }
-    sheet = sheet.rename(columns=known)
+    sheet = source.whole_frame().rename(columns=known)
     for name in plan.measured:  # an earlier measurement may have been written with a guard
         if name in sheet and sheet[name].dtype.kind not in "biuf":
             guarded = {_as_text(value): value for value in plan.rows[name].dropna()}

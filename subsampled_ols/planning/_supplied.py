@@ -1,13 +1,12 @@
 """A sample that was drawn elsewhere."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._messages import counted, nearest, warn
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.messages import counted, nearest, warn
+from subsampled_ols._helpers.types import Array, Data
 from subsampled_ols.errors import DataError, DataWarning, InputTypeError
 from subsampled_ols.formula import CONSTANT_ONLY, Design
 from subsampled_ols.sampling import Draw, PlannedSample, Scheme
@@ -16,15 +15,7 @@ from subsampled_ols.sources import open_source, row_hashes
 _SMALL_SHARE = 0.02  # of the population, below which it hardly matters whether rows can repeat
 
 
-def _frame(rows: Any) -> pd.DataFrame:
-    if isinstance(rows, pd.DataFrame):
-        return rows.copy()
-    source = open_source(rows)
-    source.prepare(source.names)
-    return source.frame(np.arange(source.n_rows)).dropna(how="all")
-
-
-def _probabilities(rows: pd.DataFrame, n: int, name: Any) -> Array:
+def _probabilities(rows: pd.DataFrame, n: int, name: str | None) -> Array:
     if name is None:
         return np.full(len(rows), len(rows) / n)
     if not isinstance(name, Hashable):
@@ -61,8 +52,8 @@ def _check_repeats(rows: pd.DataFrame) -> None:
         )
 
 
-def supplied_sample(given: Any, n: int, probability: Any) -> PlannedSample:
-    rows = _frame(given)
+def supplied_sample(given: Data, n: int, probability: str | None) -> PlannedSample:
+    rows = given.copy() if isinstance(given, pd.DataFrame) else open_source(given).whole_frame()
     if not 1 < (r := len(rows)) <= n:
         raise DataError(
             f"The sample has {counted(r)}, and n is {n:,}. n counts the rows of the whole "

@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
-from subsampled_ols._base_model import BaseModel
-from subsampled_ols._messages import choice
+from subsampled_ols._helpers.messages import choice
 from subsampled_ols.errors import OptionError
+from subsampled_ols.models import BaseModel
 from subsampled_ols.plots._style import MARKERS, axes_or_new, check_model, method_color, plain
 from subsampled_ols.results import BaseResults
-from subsampled_ols.sampling import METHODS, SchemeOptions
+from subsampled_ols.sampling import METHODS, ScoringOptions
 
 _QUANTITIES = {"beta": "β", "Xbeta": "Xβ", "XtXbeta": "X'Xβ"}
 _MARKERS = dict(zip(METHODS, MARKERS, strict=False))
@@ -50,7 +50,7 @@ def plot_probabilities(
     model, boxes = check_model(model), []
     population = model._population
     for method in [methods] if isinstance(methods, str) else methods:
-        options = SchemeOptions.check(method, "auto", 0.9, None, 0.5, None, False)
+        options = ScoringOptions(choice("method", method, ["auto", *METHODS, "FULL"]))
         scheme = model._estimator.scheme(options, population.data.design)
         _, values = population.distribution(scheme).probabilities()
         quartiles = np.quantile(values[values > 0], [0, 0.25, 0.5, 0.75, 1])
@@ -101,7 +101,7 @@ def plot_errors(
     measure = choice("measure", measure, list(labels))
     if not {"quantity", "method", "r", measure} <= set(getattr(table, "columns", ())):
         raise OptionError("table must be the frame that simulation.simulate returns.")
-    rows: Any = table[table["quantity"] == quantity]
+    rows = table[table["quantity"] == quantity]
     if rows.duplicated(["method", "r"]).any():
         raise OptionError("The table has several rows for one method and r. Select one study.")
     ax = axes_or_new(ax)

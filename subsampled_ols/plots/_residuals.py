@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from subsampled_ols._checks import check_flag
-from subsampled_ols._types import Array
-from subsampled_ols.fitting import Fit, LeastSquares, Quantile
+from subsampled_ols._helpers.checks import check_flag
+from subsampled_ols._helpers.types import Array
+from subsampled_ols.fitting import Fit, LeastSquares
 from subsampled_ols.plots._style import (
     MOST_POINTS,
     axes_or_new,
@@ -94,7 +94,7 @@ def plot_residuals(
         rasterized=True,
     )
     ax.axhline(0, color="0.5", linewidth=0.8)
-    q = estimator.q if isinstance(estimator, Quantile) else None
+    q = estimator.quantile()
     ax.plot(
         *_trend(fitted, residual, weight, q),
         marker=".",

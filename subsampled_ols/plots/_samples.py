@@ -12,12 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
-from subsampled_ols._base_model import BaseModel
-from subsampled_ols._checks import MOST_REPEATS, check_count, seed_from
-from subsampled_ols._types import Array, Seed
+from subsampled_ols._helpers.checks import MOST_REPEATS, check_count, seed_from
+from subsampled_ols._helpers.types import Array, Seed
 from subsampled_ols.design import DesignData, Layout, Linear, Submatrix
 from subsampled_ols.errors import InferenceWarning, OptionError
 from subsampled_ols.formula import Design, columns_of
+from subsampled_ols.models import BaseModel
 from subsampled_ols.plots._style import (
     axes_or_new,
     check_model,

@@ -7,9 +7,9 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 
-from subsampled_ols._base_model import BaseModel
-from subsampled_ols._messages import nearest
+from subsampled_ols._helpers.messages import nearest
 from subsampled_ols.errors import InputTypeError, OptionError
+from subsampled_ols.models import BaseModel
 from subsampled_ols.results import BaseResults
 
 MOST_POINTS = 20_000
@@ -74,7 +74,7 @@ def thinning(count: int) -> slice:
     return slice(None, None, -(-count // MOST_POINTS))
 
 
-def check_results(results: Any) -> BaseResults:
+def check_results(results: object) -> BaseResults:
     if not isinstance(results, BaseResults):
         raise InputTypeError(
             f"This plot needs the results of smols, smglm or smquantreg, not a "
@@ -83,7 +83,7 @@ def check_results(results: Any) -> BaseResults:
     return results
 
 
-def check_model(model: Any) -> BaseModel[Any]:
+def check_model(model: object) -> BaseModel[Any]:
     """The model itself, or the one behind some results."""
     if isinstance(model, BaseResults):
         model._fit.sample.all_rows("This plot")

@@ -1,8 +1,6 @@
-"""What users hold, print and hand to other packages."""
+"""What users hold and print: a base class, and a file for each kind of result."""
 
 from subsampled_ols.results._base import BaseResults
 from subsampled_ols.results._glm import SubsampledGLMResults
-from subsampled_ols.results._interchange import WithoutMatrices
-from subsampled_ols.results._model_matrices import ModelMatrices
+from subsampled_ols.results._ols import SubsampledOLSResults
 from subsampled_ols.results._quantile import SubsampledQuantRegResults
-from subsampled_ols.results._results import SubsampledOLSResults

@@ -1,49 +1,82 @@
-"""What every result has: a description of what was done, pickling, and other inference."""
+"""What the results of every estimator have. Longer computations are functions beside this file."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Self
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from subsampled_ols._checks import refuse_options
-from subsampled_ols.fitting import Fit, SubsampleFit
-from subsampled_ols.inference import Inference, Request, answer, rank_notes, reliability_notes
-from subsampled_ols.results._model_matrices import ModelMatrices
-from subsampled_ols.results._state import ModelDescription
-from subsampled_ols.results.adapters._stargazer import register_with_stargazer
-from subsampled_ols.storage import from_state, to_state
+from subsampled_ols import interop
+from subsampled_ols._helpers.checks import check_share, refuse_options
+from subsampled_ols._helpers.linalg import variances
+from subsampled_ols._helpers.types import Array, Contrasts, Data, FilePath, Named, PerRow
+from subsampled_ols.fitting import Fit, SubsampleFit, fit_sample
+from subsampled_ols.inference import (
+    Inference,
+    InferenceOptions,
+    Question,
+    Reference,
+    answer,
+    infer,
+    overall_test,
+    rank_notes,
+    ratio,
+    reliability_notes,
+    sample_size,
+    variance_parts,
+    wanted_variance,
+)
+from subsampled_ols.results._covariances import cov_params, simultaneous_conf_int
+from subsampled_ols.results._summary import Particulars, summarise
+from subsampled_ols.sampling import Census
+from subsampled_ols.storage import from_state, load_pickle, save_pickle, to_state
+
+if TYPE_CHECKING:  # these are slow to import
+    from statsmodels.iolib.summary2 import Summary
+    from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
+
+    from subsampled_ols.results._hypotheses import Contrast
+    from subsampled_ols.results._tables import Report
+
+
+def _robust_errors(kind: str) -> property:
+    doc = f"``bse`` with ``cov_type={kind!r}``."
+    return property(lambda self: self.fit(cov_type=kind).bse, doc=doc)
+
+
+def _robust_covariance(kind: str) -> property:
+    doc = f"``cov_params()`` with ``cov_type={kind!r}``, as an array."
+    return property(lambda self: self.fit(cov_type=kind).cov_params().to_numpy(copy=True), doc=doc)
 
 
 class BaseResults:
+    """An ``Inference``, and the model that made it, under statsmodels' names."""
+
     _inference: Inference
-    model: Any
+    model: Any  # its type follows that of the results, unless they have no data
+    _instead: ClassVar[Mapping[str, str]] = {}  # advice on names that this kind of result lacks
 
-    def __init__(self, inference: Inference, model: Any = None) -> None:
-        design, response = inference.fit.design, inference.fit.sample.response
-        model = model or ModelDescription(design.formula, response, list(design.names))
-        if isinstance(model, ModelMatrices):
-            model = model._shown_by(sampled=isinstance(inference.fit, SubsampleFit))
-        object.__setattr__(self, "_inference", inference)
-        object.__setattr__(self, "model", model)
+    def __init__(
+        self,
+        inference: Inference,
+        model: interop.StatsmodelsModel | interop.ModelDescription | None = None,
+    ) -> None:
+        fit = inference.fit
+        if model is None:
+            model = interop.ModelDescription(
+                fit.design.formula, fit.sample.response, list(fit.design.names)
+            )
+        elif isinstance(model, interop.StatsmodelsModel):
+            model = model._shown_by(sampled=isinstance(fit, SubsampleFit))
+        vars(self).update(_inference=inference, model=model)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"Results are immutable, so {name} cannot be set. Call .fit(...).")
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"Results are immutable, so {name} cannot be deleted.")
-
-    def __getstate__(self) -> dict[str, Any]:
-        return to_state(self._inference)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        BaseResults.__init__(self, from_state(state))
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        # stargazer looks this up in its registry, and offers no other hook for a package that
-        # may be imported before it.
-        register_with_stargazer(type(self))
-        return type(self)
 
     def __repr__(self) -> str:
         return (
@@ -54,6 +87,8 @@ class BaseResults:
     @property
     def _fit(self) -> Fit:
         return self._inference.fit
+
+    # What was done
 
     @property
     def method(self) -> str:
@@ -121,16 +156,306 @@ class BaseResults:
         *,
         target: str | None = None,
         cov_type: str | None = None,
-        groups: Any = None,
-        cov_kwds: Mapping[str, Any] | None = None,
+        groups: PerRow | None = None,
+        cov_kwds: Named | None = None,
         use_t: bool | None = None,
-        **unsupported: Any,
+        **unsupported: object,
     ) -> Self:
         """The same sample and estimate with other inference. What is not given stays as it is."""
         if str(unsupported.get("method")).lower() in ("pinv", "qr", "irls"):
             del unsupported["method"]  # statsmodels' choice of solver, which changes no result
         refuse_options(unsupported, self.fit)
-        request = Request.check(target, cov_type, groups, cov_kwds, use_t)
-        if not request.settings:
+        options = InferenceOptions.check(target, cov_type, groups, cov_kwds, use_t)
+        if not options.changes():
             return self
-        return type(self)(answer(self._fit, self._inference.question, request), self.model)
+        return type(self)(answer(self._fit, self._inference.question, options), self.model)
+
+    def _on_all_rows(self, what: str) -> Self:
+        """The FULL fit of the same model, for which a sample needs at most one more pass."""
+        if not isinstance(self._fit, SubsampleFit):
+            return self
+        if (population := self._fit.sample.population) is None:
+            raise interop.needs_data(what)
+        fit = fit_sample(Census.of(population), self._fit.estimator)
+        return type(self)(infer(fit, Question("beta0", None)), self.model)
+
+    def _statistic(self, name: str) -> float:
+        if name not in self._fit.statistics:
+            raise interop.UnavailableError(
+                f"{name} describes the fit to all rows. Use method='FULL'."
+            )
+        return self._fit.statistics[name]
+
+    # Coefficients
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self._fit.design.names, copy=True)
+
+    def _errors(self, meat: Array) -> Array:
+        return np.asarray(np.sqrt(variances(self._fit.coefficients[1], meat)))
+
+    @cached_property
+    def _bse(self) -> Array:
+        return np.sqrt(self._inference.variances(self._fit.coefficients[1]))
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients; NaN where they are not identified."""
+        return self._series(self._fit.coefficients[0])
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors about the target."""
+        return self._series(self._bse)
+
+    @property
+    def bse_sampling(self) -> pd.Series:
+        """The part of the error that comes from sampling rows, and shrinks as r grows."""
+        return self._series(self._errors(variance_parts(self._inference)[0]))
+
+    @property
+    def bse_data(self) -> pd.Series:
+        """The part that even all rows would leave. Target beta0 adds the two in squares."""
+        return self._series(self._errors(variance_parts(self._inference)[1]))
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests are t and F, as for FULL with ``nonrobust``, and for CR3."""
+        return Reference.of(self._inference).use_t
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error."""
+        return self._series(ratio(self._fit.coefficients[0], self._bse))
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values."""
+        return self._series(
+            2 * Reference.of(self._inference).upper_tail(np.abs(self.tvalues.to_numpy()))
+        )
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals of level 1 - alpha, in columns 0 and 1."""
+        margin = Reference.of(self._inference).critical(check_share("alpha", alpha) / 2) * self._bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def simultaneous_conf_int(
+        self, r_matrix: Contrasts | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Intervals that all hold together, for contrasts or (by default) every coefficient."""
+        return simultaneous_conf_int(self._inference, r_matrix, alpha)
+
+    def cov_params(
+        self,
+        r_matrix: Contrasts | None = None,
+        column: ArrayLike | None = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: Contrasts | None = None,
+    ) -> pd.DataFrame | Array:
+        """The covariance of the coefficients as a frame; or as an array, that of Lβ.
+
+        ``column`` picks coefficients by place or name, ``other`` is a second L to take the
+        covariance with, ``scale`` replaces σ̂² in ``nonrobust``, and ``cov_p`` the whole matrix.
+        """
+        return cov_params(self._inference, r_matrix, column, scale, cov_p, other)
+
+    def sample_size(
+        self,
+        term: Contrasts,
+        *,
+        margin: float | None = None,
+        effect: float | None = None,
+        power: float | None = None,
+        alpha: float = 0.05,
+    ) -> int:
+        """The r that this method needs for a coefficient or contrast; for several, the largest.
+
+        Give ``margin``, the half-width of the interval, or the ``effect`` that a two-sided test
+        should detect with ``power`` (0.8 by default). Raises ``DataError`` if even all rows
+        would not do.
+        """
+        return sample_size(self._inference, term, wanted_variance(margin, effect, power, alpha))
+
+    # Tests
+
+    @cached_property
+    def _overall(self) -> tuple[float, float]:
+        return overall_test(self._inference)
+
+    @property
+    def fvalue(self) -> float:
+        """The Wald statistic for "all slopes are zero", over its degrees of freedom."""
+        return self._overall[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        """Its p-value: from χ² for a sample, from F for FULL."""
+        return self._overall[1]
+
+    def t_test(
+        self,
+        r_matrix: Contrasts,
+        cov_p: ArrayLike | None = None,
+        use_t: bool | None = None,
+        *,
+        alternative: str = "two-sided",
+    ) -> "Contrast":
+        """Test each row of Lβ = q, given as a string, a matrix L or a pair (L, q).
+
+        ``alternative`` is ``"two-sided"``, ``"larger"`` (Lβ > q) or ``"smaller"``. Returns
+        statsmodels' ``ContrastResults``.
+        """
+        from subsampled_ols.results._hypotheses import t_test
+
+        return t_test(self._inference, r_matrix, cov_p, use_t, alternative)
+
+    def wald_test(
+        self,
+        r_matrix: Contrasts,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> "Contrast":
+        """Test all rows of Lβ = q jointly. Returns statsmodels' ``ContrastResults``."""
+        from subsampled_ols.results._hypotheses import wald_test
+
+        return wald_test(self._inference, r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+
+    def f_test(
+        self, r_matrix: Contrasts, cov_p: ArrayLike | None = None, invcov: ArrayLike | None = None
+    ) -> "Contrast":
+        """``wald_test`` in the form of an F statistic."""
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Contrasts]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> "WaldTestResults":
+        """A joint test for each term, such as a whole factor. Returns ``WaldTestResults``."""
+        from subsampled_ols.results._hypotheses import wald_test_terms
+
+        return wald_test_terms(
+            self._inference, skip_single, extra_constraints, combine_terms, scalar
+        )
+
+    # Summaries
+
+    def _particulars(self) -> Particulars:
+        """What this kind of result adds to its summary."""
+        raise NotImplementedError
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The summary's coefficient table, unrounded."""
+        letter, bounds = "t" if self.use_t else "z", self.conf_int(alpha)
+        columns = {
+            "coef": self.params,
+            "std err": self.bse,
+            letter: self.tvalues,
+            f"P>|{letter}|": self.pvalues,
+            f"[{alpha / 2:g}": bounds[0],
+            f"{1 - alpha / 2:g}]": bounds[1],
+        }
+        return pd.DataFrame(columns)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        slim: bool = False,
+    ) -> "Report":
+        """A statsmodels ``Summary``: print it, show it in a notebook, or call ``as_latex()``.
+
+        It is always ``slim``, in statsmodels' sense.
+        """
+        return summarise(self, yname, xname, title, alpha)
+
+    # Saving
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # The default would record __class__, which may be a stand-in.
+        return object.__new__, (type(self),), to_state(self._inference)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        BaseResults.__init__(self, from_state(state))
+
+    def save(self, fname: FilePath | BinaryIO, remove_data: bool = False) -> None:
+        """Pickle to a path or a binary file. The data are left out, whatever ``remove_data``."""
+        save_pickle(self, fname)
+
+    @classmethod
+    def load(cls, fname: FilePath | BinaryIO) -> Self:
+        """Open what ``save`` wrote. Like any pickle it runs code, so open only your own."""
+        return load_pickle(cls, fname)
+
+    # Names for other packages and their users. The work behind them is done in ``interop``.
+
+    HC0_se, HC1_se, HC2_se, HC3_se = map(_robust_errors, ("HC0", "HC1", "HC2", "HC3"))
+    cov_HC0, cov_HC1, cov_HC2, cov_HC3 = map(_robust_covariance, ("HC0", "HC1", "HC2", "HC3"))
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> Self:
+        """The same fit with another covariance. Unlike with ``fit``, t tests stay t tests."""
+        if use_t is None and self.use_t:
+            use_t = True
+        return self.fit(cov_type=cov_type, use_t=use_t, cov_kwds=cov_kwds)
+
+    @property
+    def k_constant(self) -> int:
+        """1 if the design spans a constant, and otherwise 0."""
+        return int(self._fit.estimate.constant is not None)
+
+    def remove_data(self) -> None:
+        """statsmodels' way to shrink a pickle. Ours never hold the data, so nothing changes."""
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: list[str] | None = None,
+    ) -> "MultiCompResult":
+        """Compare each pair of a factor's levels, with p-values adjusted for their number."""
+        return interop.t_test_pairwise(self, term_name, method, alpha, factor_labels)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> "Summary":
+        """The summary whose ``tables`` are frames. For least squares, FULL checks residuals."""
+        return interop.summary2(self, yname, xname, title, alpha, float_format)
+
+    def for_marginaleffects(self, data: Data | None = None) -> Any:
+        """The model for marginaleffects' ``predictions``, ``slopes`` and ``comparisons``.
+
+        It has this result's coefficients and covariance. Effects are averaged over the complete
+        rows of ``data``: by default all that were fitted, never just the sampled ones.
+        """
+        return interop.marginaleffects_model(self, data)
+
+    @cached_property
+    def _twin(self) -> interop.Twin:
+        return interop.Twin(self._inference, self.model)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        interop.register_with_stargazer(type(self))
+        return interop.apparent_class(type(self), vars(self).get("_inference"))
+
+    if not TYPE_CHECKING:  # or mypy would accept any misspelling
+
+        def __getattr__(self, name):
+            return interop.results_attribute(self, name, self._instead)

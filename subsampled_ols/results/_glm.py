@@ -3,36 +3,39 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._checks import check_flag, refuse_options
-from subsampled_ols._messages import choice, warn
-from subsampled_ols._types import Array
-from subsampled_ols.design import Layout, build
+from subsampled_ols import interop
+from subsampled_ols._helpers.checks import check_flag, refuse_options
+from subsampled_ols._helpers.messages import choice, warn
+from subsampled_ols._helpers.types import Array, Data, PerRow
 from subsampled_ols.errors import DataError, DataWarning, OptionError
 from subsampled_ols.fitting import Glm
-from subsampled_ols.formula import Values
-from subsampled_ols.inference import Reference
-from subsampled_ols.results._interchange import ONLY_LEAST_SQUARES, Interchange
-from subsampled_ols.results._prediction import Prediction, on_new_rows, on_own_rows, own_weights
-from subsampled_ols.results._robust import RobustCovariances
-from subsampled_ols.results._saving import Saving
-from subsampled_ols.results._summarised import Summarised
-from subsampled_ols.sources import Block, open_source
+from subsampled_ols.results._base import BaseResults
+from subsampled_ols.results._margins import MarginalEffects, marginal_effects
+from subsampled_ols.results._prediction import (
+    Prediction,
+    on_new_rows,
+    on_own_rows,
+    own_responses,
+    own_weights,
+)
+from subsampled_ols.results._summary import Particulars
+from subsampled_ols.sources import open_source
+
+if TYPE_CHECKING:
+    from statsmodels.genmod.families import Family
+    from statsmodels.regression.linear_model import PredictionResults
 
 
-def _of_full_fit(name: str, text: str) -> Any:
+def _of_full_fit(name: str, text: str) -> property:
     return property(lambda self: self._statistic(name), doc=f"{text} FULL only.")
 
 
-def _responses(values: Values, _: Block, layout: Layout) -> Array:
-    return build(layout, values).response.copy()
-
-
-def _for_rows(role: str, values: Any, index: pd.Index) -> Array:
+def _for_rows(role: str, values: PerRow, index: pd.Index) -> Array:
     """As in the fit, a Series that has the rows' labels is matched by them."""
     if isinstance(values, pd.Series) and values.index.is_unique and index.isin(values.index).all():
         values = values.reindex(index)
@@ -41,15 +44,14 @@ def _for_rows(role: str, values: Any, index: pd.Index) -> Array:
     return np.asarray(values, float)
 
 
-class SubsampledGLMResults(RobustCovariances, Summarised, Interchange, Saving):
+class SubsampledGLMResults(BaseResults):
     """An immutable fit, made by ``smglm``. Predictions are on the scale of the response."""
 
     __module__ = "subsampled_ols"
 
     _instead: ClassVar = {
-        **Interchange._instead,
         "resid": "Use resid_response or resid_deviance.",
-        "ssr": ONLY_LEAST_SQUARES,
+        "ssr": interop.ONLY_LEAST_SQUARES,
         "llr_pvalue": "With FULL, 2 * (llf - llnull) is χ² on df_model; f_pvalue is the Wald test.",
         "prsquared": "With FULL, McFadden's R² is 1 - llf / llnull.",
     }
@@ -65,7 +67,7 @@ class SubsampledGLMResults(RobustCovariances, Summarised, Interchange, Saving):
         return cast(Glm, self._fit.estimator)
 
     @property
-    def family(self) -> Any:
+    def family(self) -> "Family":
         """statsmodels' family, with its link."""
         return self._glm.statsmodels_family()
 
@@ -98,7 +100,7 @@ class SubsampledGLMResults(RobustCovariances, Summarised, Interchange, Saving):
         return float(-np.expm1((self.llnull - self.llf) * 2 / self.nobs))
 
     def _linear(
-        self, exog: Any, transform: bool, given: dict[str, Any], *, variance: bool = False
+        self, exog: Data | None, transform: bool, given: dict[str, Any], *, variance: bool = False
     ) -> Prediction:
         """An offset or exposure named in the fit is read from the new data, unless it is given."""
         given = {role: value for role, value in given.items() if value is not None}
@@ -145,13 +147,13 @@ class SubsampledGLMResults(RobustCovariances, Summarised, Interchange, Saving):
 
     def predict(
         self,
-        exog: Any = None,
+        exog: Data | None = None,
         transform: bool = True,
         *,
-        offset: Any = None,
-        exposure: Any = None,
+        offset: PerRow | None = None,
+        exposure: PerRow | None = None,
         which: str = "mean",
-        **unsupported: Any,
+        **unsupported: object,
     ) -> pd.Series:
         """The mean response for each row, or with ``which="linear"`` the linear predictor."""
         refuse_options(unsupported, self.predict)
@@ -161,32 +163,20 @@ class SubsampledGLMResults(RobustCovariances, Summarised, Interchange, Saving):
 
     def get_prediction(
         self,
-        exog: Any = None,
+        exog: Data | None = None,
         transform: bool = True,
         *,
-        offset: Any = None,
-        exposure: Any = None,
-        **unsupported: Any,
-    ) -> Any:
+        offset: PerRow | None = None,
+        exposure: PerRow | None = None,
+        **unsupported: object,
+    ) -> "PredictionResults":
         """Predictions whose ``summary_frame()`` has an interval for each mean."""
-        from statsmodels.regression.linear_model import PredictionResults
-
-        from subsampled_ols.results.adapters._means import MeanPredictions
-
         refuse_options(unsupported, self.get_prediction)
         found = self._linear(
             exog, transform, {"offset": offset, "exposure": exposure}, variance=True
         )
-        reference, link = Reference.of(self._inference).joint, self.family.link
-        shared = {
-            "df": reference.df,
-            "dist": "t" if reference.use_t else "norm",
-            "row_labels": found.index,
-        }
-        linear = PredictionResults(found.mean, found.variance, np.nan, **shared)
-        variance = link.inverse_deriv(found.mean) ** 2 * found.variance
-        return MeanPredictions(
-            self._glm.mean(found.mean), variance, linpred=linear, link=link, **shared
+        return interop.mean_predictions(
+            self._inference, found.mean, found.variance, self.family.link, found.index
         )
 
     @property
@@ -196,12 +186,8 @@ class SubsampledGLMResults(RobustCovariances, Summarised, Interchange, Saving):
 
     mu = fittedvalues
 
-    def _residuals(self, of: Callable[[Array, Array, Any], Array]) -> pd.Series:
-        mean, layout = self.predict(), Layout(self._fit.design, response=True)
-        rows = self._fit.sample.all_rows("A value for every row").data.rows
-        y = np.concatenate(
-            list(rows.map(partial(_responses, layout=layout), "Reading", layout.block_rows))
-        )
+    def _residuals(self, of: Callable[[Array, Array, Array | float], Array]) -> pd.Series:
+        mean, y = self.predict(), own_responses(self._fit)
         return pd.Series(of(y, mean.to_numpy(), own_weights(self._fit)), index=mean.index)
 
     @property
@@ -232,24 +218,25 @@ class SubsampledGLMResults(RobustCovariances, Summarised, Interchange, Saving):
         return self._residuals(partial(self.family.resid_anscombe, scale=self.scale))
 
     def get_margeff(
-        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False, **unsupported: Any
-    ) -> Any:
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        *,
+        dummy: bool = False,
+        **unsupported: object,
+    ) -> MarginalEffects:
         """Marginal effects of the design's columns, with errors by the delta method.
 
         ``at`` is ``"overall"``, the average over all rows, or ``"mean"``. ``method`` is ``"dydx"``,
         ``"eyex"``, ``"dyex"`` or ``"eydx"``. With ``dummy``, a column of zeros and ones gets the
         effect of a change from 0 to 1.
         """
-        from subsampled_ols.results._margins import marginal_effects
-
         refuse_options(unsupported, self.get_margeff)
-        at, method = (
-            choice("at", at, ["overall", "mean"]),
-            choice("method", method, ["dydx", "eyex", "dyex", "eydx"]),
-        )
+        at = choice("at", at, ["overall", "mean"])
+        method = choice("method", method, ["dydx", "eyex", "dyex", "eydx"])
         return marginal_effects(self._inference, self._glm, at, method, check_flag("dummy", dummy))
 
-    def _measures(self) -> dict[str, str]:
+    def _particulars(self) -> Particulars:
         lines = {
             "Model Family": self._glm.family.capitalize(),
             "Link Function": self._glm.link,
@@ -257,4 +244,7 @@ class SubsampledGLMResults(RobustCovariances, Summarised, Interchange, Saving):
         }
         if self._fit.statistics:
             lines |= {"Log-Likelihood": f"{self.llf:.6g}", "Deviance": f"{self.deviance:.6g}"}
-        return lines
+        event = "1 (True)" if self._fit.design.event is None else repr(self._fit.design.event)
+        named = f"The event is {self._fit.sample.response} = {event}."
+        remarks = [named] if self._glm.counts_events() else []
+        return Particulars("GLM", "GLM regression", lines, remarks=remarks)

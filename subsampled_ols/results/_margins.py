@@ -1,22 +1,24 @@
-"""Marginal effects of a generalised linear model. Slow to import."""
+"""Marginal effects of a generalised linear model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._checks import check_share
-from subsampled_ols._linalg import weighted_gram
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.checks import check_share
+from subsampled_ols._helpers.linalg import weighted_gram
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Layout, Submatrix, add_pieces
 from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import LINKS, Fit, Glm
 from subsampled_ols.inference import Inference, Reference, ratio
-from subsampled_ols.results._tables import Report, Table
 from subsampled_ols.sampling import Subsample
+
+if TYPE_CHECKING:
+    from subsampled_ols.results._tables import Report
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,9 @@ class MarginalEffects:
         )
         return pd.DataFrame(table, self.names, headings)
 
-    def summary(self, alpha: float = 0.05) -> Report:
+    def summary(self, alpha: float = 0.05) -> "Report":
+        from subsampled_ols.results._tables import Report, Table
+
         frame = self.summary_frame(alpha)
         body = [
             [name, *(f"{value:.4g}" for value in line)]
@@ -85,7 +89,7 @@ class MarginalEffects:
 
 
 def _row_effects(
-    glm: Glm, beta: Array, method: str, binary: Array, x: Array, offset: Any
+    glm: Glm, beta: Array, method: str, binary: Array, x: Array, offset: Array | float
 ) -> tuple[Array, Array, Array]:
     """Each row's effects, with A and b such that the gradient of effect j is A_j x + b_j e_j."""
     link = LINKS[glm.link]
@@ -110,13 +114,16 @@ def _row_effects(
 
 
 def _effect_sums(
-    effects_of: Callable[..., Any], x: Array, offset: Any, weight: Array
+    effects_of: Callable[..., tuple[Array, Array, Array]],
+    x: Array,
+    offset: Array | float,
+    weight: Array,
 ) -> list[Array]:
     effects, along, own = effects_of(x, offset)
     return [weight @ effects, (along.T * weight) @ x + np.diag(weight @ own)]
 
 
-def _column_sums(x: Array, offset: Any, weight: Array) -> list[Array]:
+def _column_sums(x: Array, offset: Array | float, weight: Array) -> list[Array]:
     return [weight @ x, weight @ ((x != 0) & (x != 1)), np.array([np.sum(weight * offset)])]
 
 
@@ -132,10 +139,8 @@ def _average(fit: Fit, function: Callable[..., list[Array]]) -> list[Array]:
     if isinstance(sample, Subsample) and sample.population is None:
         weight = sample.draw.weight
         return function(sample.x + fit.design.shift, sample.offset, weight / weight.sum())
-    data, layout = (
-        sample.all_rows("get_margeff").data,
-        Layout(fit.design, response=False, dense=True),
-    )
+    data = sample.all_rows("get_margeff").data
+    layout = Layout(fit.design, response=False, dense=True)
     return [
         part / sample.n
         for part in data.fold(layout, partial(_on_block, function), add_pieces, "Effects")

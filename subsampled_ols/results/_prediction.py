@@ -1,16 +1,15 @@
 """Fitted values and their variances, block by block."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._linalg import unidentified, variances
-from subsampled_ols._messages import counted, warn
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.linalg import unidentified, variances
+from subsampled_ols._helpers.messages import counted, warn
+from subsampled_ols._helpers.types import Array, Data
 from subsampled_ols.design import Layout, Linear, build, new_rows
 from subsampled_ols.errors import DataError, RankWarning
 from subsampled_ols.fitting import Fit
@@ -23,8 +22,7 @@ from subsampled_ols.formula import (
     require_finite,
     weight_and_offset,
 )
-from subsampled_ols.inference import Inference, Reference
-from subsampled_ols.results._base import BaseResults
+from subsampled_ols.inference import Inference
 from subsampled_ols.sources import Block, open_source
 
 
@@ -32,8 +30,10 @@ from subsampled_ols.sources import Block, open_source
 class Prediction:
     index: pd.Index
     mean: Array
-    variance: Array | None
-    weight: Array | float = 1.0
+    variance: Array  # empty unless it was asked for
+
+    def series(self) -> pd.Series:
+        return pd.Series(self.mean, index=self.index)
 
 
 class _Predictor:
@@ -61,9 +61,8 @@ class _Predictor:
             out.append(variances(rows @ self._root, self._meat))
         found = np.column_stack(out)
         if self._null.size:
-            found[
-                unidentified(rows @ self._null, (np.abs(rows) + self._slack) @ np.abs(self._null))
-            ] = np.nan
+            sizes = (np.abs(rows) + self._slack) @ np.abs(self._null)
+            found[unidentified(rows @ self._null, sizes)] = np.nan
         return values.rows.positions(), found
 
 
@@ -74,11 +73,21 @@ def _finish(index: pd.Index, found: Array, lost: int) -> Prediction:
             "not identified. See the notes under summary().",
             RankWarning,
         )
-    return Prediction(index, found[:, 0], found[:, 1] if found.shape[1] > 1 else None)
+    return Prediction(index, found[:, 0], found[:, 1:].ravel())
 
 
-def _weights(values: Values, _: Block) -> Any:
+def _weights(values: Values, _: Block) -> Array | float:
     return weight_and_offset(values.factors)[0]
+
+
+def _response(name: str, values: Values, _: Block) -> Array:
+    return values.factors[name].floats()
+
+
+def own_responses(fit: Fit) -> Array:
+    rows = fit.sample.all_rows("A value for every row").data.rows
+    job = partial(_response, fit.design.require_response().name)
+    return np.concatenate(list(rows.map(job, "Reading")))
 
 
 def own_weights(fit: Fit) -> Array | float:
@@ -97,10 +106,7 @@ def on_own_rows(
     predictor = _Predictor(inference, variance=variance, residual=residual)
     parts = data.rows.map(predictor, "Predicting", predictor.layout.block_rows)
     positions, found = map(np.concatenate, zip(*parts, strict=True))
-    prediction = _finish(data.source.index(positions), found, int(np.isnan(found[:, 0]).sum()))
-    if variance:
-        return replace(prediction, weight=own_weights(inference.fit))
-    return prediction
+    return _finish(data.source.index(positions), found, int(np.isnan(found[:, 0]).sum()))
 
 
 def _on_new_block(
@@ -112,7 +118,7 @@ def _on_new_block(
 
 def on_new_rows(
     inference: Inference,
-    new: Any,
+    new: Data,
     *,
     transform: bool,
     variance: bool = False,
@@ -152,7 +158,7 @@ def on_new_rows(
     return _finish(source.index(), found, lost)
 
 
-def _on_design_rows(inference: Inference, new: Any) -> Prediction:
+def _on_design_rows(inference: Inference, new: Data) -> Prediction:
     rows = np.atleast_2d(np.asarray(new, dtype=float))
     if rows.shape[1:] != (inference.fit.design.p,):
         raise DataError(
@@ -163,56 +169,6 @@ def _on_design_rows(inference: Inference, new: Any) -> Prediction:
     found = np.column_stack([mean, inference.variances(loadings)])
     index = new.index if isinstance(new, pd.DataFrame) else pd.RangeIndex(len(rows))
     return _finish(index, found, int((np.isnan(mean) & np.isfinite(rows).all(axis=1)).sum()))
-
-
-class Predictions(BaseResults):
-    @property
-    def _error_variance(self) -> float:
-        return self._fit.estimate.scale
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """x'β for every complete row. Each use makes a pass over the data."""
-        found = on_own_rows(self._inference)
-        return pd.Series(found.mean, index=found.index)
-
-    @property
-    def resid(self) -> pd.Series:
-        """y - x'β for every complete row. Each use makes a pass over the data."""
-        found = on_own_rows(self._inference, residual=True)
-        return pd.Series(found.mean, index=found.index)
-
-    def predict(self, exog: Any = None, transform: bool = True) -> pd.Series:
-        """The fitted mean for each row of new data; NaN where an input is missing."""
-        if exog is None:
-            return self.fittedvalues
-        found = on_new_rows(self._inference, exog, transform=transform)
-        return pd.Series(found.mean, index=found.index)
-
-    def get_prediction(
-        self, exog: Any = None, transform: bool = True, weights: Any = None, row_labels: Any = None
-    ) -> Any:
-        """Predictions whose ``summary_frame()`` has intervals for mean and observation.
-
-        An observation's variance is ``scale`` over its weight: by default its own in the fitted
-        data, and 1 for new data.
-        """
-        from statsmodels.regression.linear_model import PredictionResults
-
-        if exog is None:
-            found = on_own_rows(self._inference, variance=True)
-        else:
-            found = on_new_rows(self._inference, exog, transform=transform, variance=True)
-        reference = Reference.of(self._inference).joint
-        dist = "t" if reference.use_t else "norm"
-        return PredictionResults(
-            found.mean,
-            found.variance,
-            self._error_variance / (found.weight if weights is None else np.asarray(weights)),
-            reference.df,
-            dist,
-            found.index if row_labels is None else row_labels,
-        )
 
 
 def sum_of_log_weights(fit: Fit) -> float:

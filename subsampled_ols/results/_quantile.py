@@ -4,20 +4,18 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from subsampled_ols.fitting import Quantile
-from subsampled_ols.results._interchange import ONLY_LEAST_SQUARES, Interchange
-from subsampled_ols.results._prediction import Predictions
-from subsampled_ols.results._robust import RobustCovariances
-from subsampled_ols.results._saving import Saving
-from subsampled_ols.results._summarised import Summarised
+from subsampled_ols import interop
+from subsampled_ols.fitting import Quantile, QuantileEstimate
+from subsampled_ols.results._identity_link import IdentityLinkResults
+from subsampled_ols.results._summary import Particulars
 
 
-class SubsampledQuantRegResults(RobustCovariances, Summarised, Predictions, Interchange, Saving):
+class SubsampledQuantRegResults(IdentityLinkResults):
     """An immutable fit, made by ``smquantreg``. Predictions are of the q-th quantile."""
 
     __module__ = "subsampled_ols"
 
-    _instead: ClassVar = Interchange._instead | dict.fromkeys(["scale", "ssr"], ONLY_LEAST_SQUARES)
+    _instead: ClassVar = dict.fromkeys(["scale", "ssr"], interop.ONLY_LEAST_SQUARES)
 
     @property
     def q(self) -> float:
@@ -27,7 +25,7 @@ class SubsampledQuantRegResults(RobustCovariances, Summarised, Predictions, Inte
     @property
     def bandwidth(self) -> float:
         """The standard deviation of the kernel behind the standard errors, for a typical row."""
-        return self._fit.estimate.nuisance
+        return cast(QuantileEstimate, self._fit.estimate).bandwidth
 
     @property
     def prsquared(self) -> float:
@@ -38,8 +36,8 @@ class SubsampledQuantRegResults(RobustCovariances, Summarised, Predictions, Inte
     def _error_variance(self) -> float:
         return np.nan  # one quantile says nothing of where an observation will fall
 
-    def _measures(self) -> dict[str, str]:
+    def _particulars(self) -> Particulars:
         lines = {"Quantile": f"{self.q:g}", "Bandwidth": f"{self.bandwidth:.4g}"}
         if self._fit.statistics:
             lines["Pseudo R-squared"] = f"{self.prsquared:.4f}"
-        return lines
+        return Particulars("Quantile", "Quantile regression", lines)

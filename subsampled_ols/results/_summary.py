@@ -1,13 +1,14 @@
 """What the summary says."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from subsampled_ols._linalg import variances
-from subsampled_ols._messages import counted
+from subsampled_ols._helpers.linalg import variances
+from subsampled_ols._helpers.messages import counted
 from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import CorrectedFit, SubsampleFit
 from subsampled_ols.inference import (
@@ -18,8 +19,11 @@ from subsampled_ols.inference import (
     shortfall_note,
     variance_parts,
 )
-from subsampled_ols.results._tables import Report, Table
 from subsampled_ols.sampling import Subsample
+
+if TYPE_CHECKING:
+    from subsampled_ols.results._base import BaseResults
+    from subsampled_ols.results._tables import Report
 
 _ABOUT = {
     "beta0": "Intervals and tests are about the true coefficients: they allow for both the noise "
@@ -30,6 +34,18 @@ _ABOUT = {
     "of rows, not for the noise in the data.",
     "FULL": "Intervals and tests are about the true coefficients; every complete row was used.",
 }
+
+
+@dataclass(frozen=True)
+class Particulars:
+    """What one kind of result adds to the summary."""
+
+    name: str  # in the title
+    long_name: str  # in the title of summary2
+    measures: dict[str, str]  # lines that head the right-hand column
+    caveats: Sequence[str] = ()  # notes on those measures
+    remarks: Sequence[str] = ()  # any other notes
+    narrower: str = "a larger r"  # what, besides FULL, would narrow the intervals
 
 
 def _number(value: float, decimals: int) -> str:
@@ -74,7 +90,9 @@ def _how_drawn(sample: Subsample, estimates: bool) -> str:
     return f"Rows were drawn {how} replacement{f' ({used})' if used else ''}.{marked}"
 
 
-def _cost_of_sampling(inference: Inference) -> list[str]:
+def cost_of_sampling(inference: Inference) -> list[str]:
+    if not (isinstance(sample := inference.fit.sample, Subsample) and sample.full_as_fast):
+        return []
     sampling, data = (
         variances(inference.fit.coefficients[1], part) for part in variance_parts(inference)
     )
@@ -88,38 +106,24 @@ def _cost_of_sampling(inference: Inference) -> list[str]:
     ]
 
 
-def _notes(inference: Inference, warnings: Sequence[str]) -> list[str]:
+def _notes(inference: Inference, own: Particulars, warnings: Sequence[str]) -> list[str]:
     sample, notes = inference.fit.sample, [_ABOUT["FULL"]]
-    linear = inference.fit.estimator.closed_form
     if isinstance(sample, Subsample):
-        notes = [_ABOUT[inference.target], _how_drawn(sample, linear)]
-    if linear and inference.fit.estimate.constant is None:
-        notes.append("The model has no constant, so R-squared is uncentered.")
-    if linear and sample.unreachable:
-        notes.append(
-            f"The design is all zeros in {counted(sample.unreachable)}, which are never drawn. The "
-            "coefficients do not depend on them, but R-squared cannot be estimated and the "
-            "residual std. is that of the other rows. SLEV and FULL include them."
-        )
+        estimates = any(name.endswith("(est.)") for name in own.measures)
+        notes = [_ABOUT[inference.target], _how_drawn(sample, estimates)]
+    notes += own.caveats
     if inference.covariance.shortfall and inference.covariance.kind == "population":
         notes.append(
             f"{shortfall_note(inference)}. The covariance therefore uses every row's residual. "
-            f"For narrower intervals use {'residual_aware=True, ' * linear}a larger r or "
-            "method='FULL'."
+            f"For narrower intervals use {own.narrower} or method='FULL'."
         )
-    if isinstance(sample, Subsample) and sample.full_as_fast:
-        notes += _cost_of_sampling(inference)
     if isinstance(inference.fit, CorrectedFit):
         span = " to ".join(dict.fromkeys(f"{n:,.0f}" for n in measurements_saved(inference.fit)))
         notes.append(
             f"The proxy saved about {span} measurements: without it the same precision would take "
             "that many more." + " The gain differs by coefficient." * (" to " in span)
         )
-    if inference.fit.estimator.events:
-        event = inference.fit.design.event
-        notes.append(
-            f"The event is {sample.response} = {'1 (True)' if event is None else repr(event)}."
-        )
+    notes += own.remarks
     if inference.clustering_ignored:
         notes.append(CLUSTERING_NOTE)
     if isinstance(sample, Subsample) and sample.unmeasured:
@@ -132,28 +136,25 @@ def _notes(inference: Inference, warnings: Sequence[str]) -> list[str]:
 
 
 def summarise(
-    results: Any,
-    measures: dict[str, str],
+    results: "BaseResults",
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
-) -> Report:
-    """``measures`` are the estimator's own lines, which head the right-hand column."""
+) -> "Report":
+    from subsampled_ols.results._tables import Report, Table
+
     inference, coefficients = results._inference, results.summary_frame(alpha)
     if xname is not None:
         if len(xname) != len(coefficients):
             raise OptionError(f"xname has {len(xname)} names; give {len(coefficients)}.")
         coefficients.index = list(map(str, xname))
     sampled, covariance = isinstance(inference.fit, SubsampleFit), inference.covariance
-    response, warnings, chi2 = (
-        yname or inference.fit.sample.response,
-        results.warnings,
-        reports_chi2(inference),
-    )
+    response, own = yname or inference.fit.sample.response, results._particulars()
+    chi2 = reports_chi2(inference)
     test = "chi2" if chi2 else "F-statistic"
     right = [
-        *measures.items(),
+        *own.measures.items(),
         (
             f"Wald {test}" if chi2 else test,
             f"{results.fvalue * (results.df_model if chi2 else 1):.4g}",
@@ -181,11 +182,9 @@ def summarise(
             coefficients.index, coefficients.to_numpy().tolist(), strict=True
         )
     ]
-    name = inference.fit.estimator.name
-    name = "WLS" if name == "OLS" and "weights" in inference.fit.design.extras else name
-    title = title or f"{'Subsampled ' if sampled else ''}{name} Regression Results"
+    title = title or f"{'Subsampled ' if sampled else ''}{own.name} Regression Results"
     tables = [
         Table(header, [0, 2], headed=False, title=title),
         Table([["", *coefficients.columns], *body], [0], headed=True),
     ]
-    return Report(tables, _notes(inference, warnings))
+    return Report(tables, _notes(inference, own, results.warnings))

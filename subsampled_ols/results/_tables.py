@@ -5,12 +5,11 @@ import html
 import io
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from subsampled_ols._messages import spreadsheet_safe
+from subsampled_ols._helpers.messages import spreadsheet_safe
 
 WIDTH = 78
 
@@ -56,7 +55,7 @@ class Table(SimpleTable):  # type: ignore[misc]
         self._labels, self._headed, self._title = labels, headed, printable(title)
         super().__init__(self._cells, title=self._title)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         return _rebuild, (self._cells, self._labels, self._headed, self._title)
 
     def _widths(self) -> list[int]:

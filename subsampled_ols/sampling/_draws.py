@@ -10,8 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from subsampled_ols._types import Array
-from subsampled_ols.sampling._distribution import Distribution, Mixture, RowScores
+from subsampled_ols._helpers.types import Array
+from subsampled_ols.sampling.scoring._distribution import Distribution, Mixture, RowScores
 from subsampled_ols.sources import Block, join
 
 # Keeps our stream apart from default_rng(seed), with which the user may have made the data.

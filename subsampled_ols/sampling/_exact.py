@@ -2,13 +2,12 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from subsampled_ols import _linalg
-from subsampled_ols._linalg import Solution
-from subsampled_ols._types import Array
+from subsampled_ols._helpers import linalg
+from subsampled_ols._helpers.linalg import Solution
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData, Layout, Submatrix, add_pieces
 
 _SMALL_CELLS = 50_000  # below this QR takes no time, so its last digits come free
@@ -22,9 +21,9 @@ def _rooted(block: Submatrix) -> Array:
     return block.dense * np.sqrt(np.reshape(block.weight, (-1, 1)))
 
 
-def _shifted_by(data: DesignData, squared_length: Callable[[Array], Any]) -> Array:
+def _shifted_by(data: DesignData, squared_length: Callable[[Array], float]) -> Array:
     """The norm of each column's shift, given that of any combination of the columns."""
-    design, total = data.design, data.n
+    design, total = data.design, float(data.n)
     if "weights" in design.extras and design.constant is not None:
         total = squared_length(design.constant)
     return np.abs(design.shift) * total**0.5
@@ -35,7 +34,7 @@ def _copy(block: Submatrix) -> list[Array]:
 
 
 def _triangle(block: Submatrix) -> Array:
-    return _linalg.triangle(block.dense if block.weights is None else _rooted(block))
+    return linalg.triangle(block.dense if block.weights is None else _rooted(block))
 
 
 def factor_all_rows(data: DesignData) -> Solution:
@@ -45,7 +44,7 @@ def factor_all_rows(data: DesignData) -> Solution:
         layout = Layout(design, response=True)
         pieces = data.fold(layout, _gram, add_pieces, "Gram matrix", padded=True)
         gram = layout.assemble(pieces)
-        solution = _linalg.from_gram(
+        solution = linalg.from_gram(
             gram, _shifted_by(data, lambda c: c @ gram[: len(c), : len(c)] @ c), design.indicators
         )
         if solution is not None:
@@ -53,10 +52,10 @@ def factor_all_rows(data: DesignData) -> Solution:
     layout = Layout(design, response=True, dense=True)
     if small:
         rows = np.vstack(data.fold(layout, _copy, operator.add, "QR"))
-        upper = _linalg.triangle(rows)
+        upper = linalg.triangle(rows)
     else:
-        upper = data.fold(layout, _triangle, _linalg.stack_triangles, "QR")
-    solution = _linalg.from_triangle(
+        upper = data.fold(layout, _triangle, linalg.stack_triangles, "QR")
+    solution = linalg.from_triangle(
         upper, _shifted_by(data, lambda c: np.square(upper[:, : len(c)] @ c).sum()), design.constant
     )
     return solution.refined(rows) if small and design.response else solution

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 
 _PERMUTATIONS = 399
 _LEVEL = 0.01  # of each of two tests

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._messages import nearest
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.messages import nearest
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
 from subsampled_ols.sampling._gaps import gaps_follow
 from subsampled_ols.sampling._sample import Aliases, Subsample

@@ -7,15 +7,15 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from subsampled_ols._linalg import Solution
+from subsampled_ols._helpers.linalg import Solution
 from subsampled_ols.design import DesignData
 from subsampled_ols.errors import DataError
 from subsampled_ols.formula import CONSTANT_ONLY
-from subsampled_ols.sampling._distribution import Distribution
 from subsampled_ols.sampling._exact import factor_all_rows
-from subsampled_ols.sampling._scheme import Scheme
-from subsampled_ols.sampling._scores import GramInverse, Scorer
-from subsampled_ols.sampling._sketch import sketch_is_cheaper, sketched_distribution
+from subsampled_ols.sampling.scoring._distribution import Distribution
+from subsampled_ols.sampling.scoring._scheme import Scheme
+from subsampled_ols.sampling.scoring._scores import GramInverse, Scorer
+from subsampled_ols.sampling.scoring._sketch import sketch_is_cheaper, sketched_distribution
 
 _CACHED_ROWS = 24_000_000  # over all the distributions kept, at 16 to 24 bytes a row
 _MOST_CACHED = 32

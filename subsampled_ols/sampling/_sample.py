@@ -6,16 +6,16 @@ from typing import Any, Self
 
 import pandas as pd
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array, PerRow
 from subsampled_ols.design import observed_rows
 from subsampled_ols.errors import DataError
 from subsampled_ols.formula import Design, Observed
-from subsampled_ols.sampling._clusters import Groups, cluster_codes, cluster_column
 from subsampled_ols.sampling._draws import Draw, by_priority, with_replacement
 from subsampled_ols.sampling._gaps import Gaps
-from subsampled_ols.sampling._methods import METHODS
+from subsampled_ols.sampling._groups import Groups, cluster_codes, cluster_column
 from subsampled_ols.sampling._population import Population
-from subsampled_ols.sampling._scheme import Scheme, full_as_fast
+from subsampled_ols.sampling.scoring._methods import METHODS
+from subsampled_ols.sampling.scoring._scheme import Scheme, full_as_fast
 
 Aliases = tuple[Array, Array]  # the full data's dependent columns, and its null space
 
@@ -54,7 +54,7 @@ class Sample:
         frame = pd.DataFrame({"position": positions}, data.source.index(positions))
         return frame.assign(count=1, expected=1.0, weight=1.0, certain=True)
 
-    def clusters(self, ways: Sequence[Any]) -> Sequence[Any]:
+    def clusters(self, ways: Sequence[PerRow]) -> Sequence[PerRow]:
         """The user's one or two ``groups``, in the form that this sample's covariances need."""
         return ways
 
@@ -107,7 +107,7 @@ class Subsample(Sample):
         exact = self.all_rows("Finding redundant columns").exact
         return ~exact.kept, exact.null
 
-    def clusters(self, ways: Sequence[Any]) -> Sequence[Array]:
+    def clusters(self, ways: Sequence[PerRow]) -> Sequence[Array]:
         return [self._codes(groups) for groups in ways]
 
     def _codes(self, groups: Any) -> Array:

@@ -2,7 +2,8 @@
 
 from subsampled_ols.sources._base import SCAN_ROWS, Block, Source, join, row_hashes, within
 from subsampled_ols.sources._columns import Column, concatenate, to_column, with_labels
-from subsampled_ols.sources._io import decompressed, naming
-from subsampled_ols.sources._memory import from_mapping, require_aligned
 from subsampled_ols.sources._open import open_source
+from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources._view import View
+from subsampled_ols.sources.files._io import decompressed, naming
+from subsampled_ols.sources.frames._memory import from_mapping, require_aligned

@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._messages import nearest
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.messages import nearest
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
 from subsampled_ols.sources._columns import Column, concatenate
 
@@ -142,10 +142,15 @@ class Source(ABC):
     def frame(self, positions: Array) -> pd.DataFrame:
         """The rows at sorted positions, with every column in its own type."""
 
+    def whole_frame(self) -> pd.DataFrame:
+        """A small table in full, without the rows that have nothing in them."""
+        self.prepare(self.names)
+        return self.frame(np.arange(self.n_rows)).dropna(how="all")
+
     def index(self, positions: Array | None = None) -> pd.Index:
         """The labels of some rows, or of all."""
         return pd.RangeIndex(self.n_rows) if positions is None else pd.Index(positions)
 
-    def adopt(self, name: str, values: Any) -> bool:
+    def adopt(self, name: str, values: object) -> bool:
         """Take an array of the caller's as one more column, if it is one."""
         return False

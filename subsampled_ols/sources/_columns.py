@@ -1,17 +1,21 @@
 """One representation for a column, whichever library it came from."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from pandas.api.extensions import ExtensionArray
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
+
+if TYPE_CHECKING:
+    import polars
 
 Kind = Literal["float", "integer", "boolean", "label", "time"]
 
@@ -29,7 +33,7 @@ class Column:
     kind: Kind
     values: Any
     mask: Array | None = None
-    labels: Sequence[Any] = ()
+    labels: Sequence[Hashable] = ()
     declared: bool = False  # whether the order of the labels is the user's own
     ordered: bool = False  # whether that order allows < and >
     exact: Array | None = None  # Python numbers, where floats would merge long keys
@@ -83,7 +87,7 @@ def as_ordered(array: pa.Array) -> pa.Array:
     return pa.DictionaryArray.from_arrays(array.indices, array.dictionary, ordered=True)
 
 
-def without_views(array: Any, kind: pa.DataType) -> Any:
+def without_views(array: pa.Array, kind: pa.DataType) -> pa.Array:
     """Cast an array that may hold the views that Polars writes for text."""
     try:
         return array.cast(kind)
@@ -91,7 +95,7 @@ def without_views(array: Any, kind: pa.DataType) -> Any:
         return pa.array(array.to_pylist(), kind)
 
 
-def polars_to_arrow(series: Any) -> Any:
+def polars_to_arrow(series: "polars.Series") -> pa.Array:
     """With an Enum's order, and with decimals for integers of 128 bits, which Arrow lacks."""
     if type(series.dtype).__name__ == "Enum":
         return as_ordered(series.to_arrow())
@@ -129,7 +133,7 @@ def to_column(values: Any, name: str) -> Column:
     if isinstance(values, pd.Series | pd.Index):
         plain = isinstance(values.dtype, np.dtype)
         values = values.to_numpy() if plain else values.array
-    if isinstance(values, pd.api.extensions.ExtensionArray):
+    if isinstance(values, ExtensionArray):
         return _from_extension(values, name)
     if isinstance(values, np.ma.MaskedArray):
         long = values.dtype.kind in "iu" and _has_long_keys(values.compressed())
@@ -169,7 +173,7 @@ def _from_numpy(array: Array, name: str) -> Column:
     return _from_objects(array.astype(object, copy=False), name)
 
 
-def _times(values: Any) -> Column:
+def _times(values: ExtensionArray) -> Column:
     return Column("time", values, np.asarray(pd.isna(values)))
 
 
@@ -213,7 +217,7 @@ def _exact(numbers: Array, floats: Array) -> Array:
     return np.array([*kept, None], object)
 
 
-def _from_extension(array: Any, name: str) -> Column:
+def _from_extension(array: ExtensionArray, name: str) -> Column:
     dtype = array.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return Column("label", array.codes, None, array.categories.tolist(), True, array.ordered)
@@ -224,7 +228,7 @@ def _from_extension(array: Any, name: str) -> Column:
     return from_arrow(pa.array(array), name)
 
 
-def from_arrow(array: Any, name: str, *, declared: bool = False) -> Column:
+def from_arrow(array: pa.Array | pa.ChunkedArray, name: str, *, declared: bool = False) -> Column:
     types = pa.types
     if types.is_string_view(array.type):
         array = without_views(array, pa.large_string())
@@ -296,7 +300,7 @@ def _from_decimals(array: pa.Array, name: str) -> Column:
     return Column("float", floats)
 
 
-def with_labels(column: Column, labels: Sequence[Any]) -> Column:
+def with_labels(column: Column, labels: Sequence[Hashable]) -> Column:
     """The same values, coded by their place among these labels, or missing if not among them."""
     if column.labels == labels:
         return column

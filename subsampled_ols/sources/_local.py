@@ -3,8 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 
-from subsampled_ols._progress import progress_bar
-from subsampled_ols._threads import ordered_map, setting
+from subsampled_ols._helpers.progress import progress_bar
+from subsampled_ols._helpers.threads import ordered_map, setting
 from subsampled_ols.sources._base import Block, Source, T
 
 

@@ -9,22 +9,25 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from subsampled_ols._messages import listing
+from subsampled_ols._helpers.messages import listing
+from subsampled_ols._helpers.types import Data, FilePath
 from subsampled_ols.errors import FileError, InputTypeError, OptionError
-from subsampled_ols.sources import _arrow, _engines, _memory
 from subsampled_ols.sources._base import Source
 from subsampled_ols.sources._columns import to_legacy_column
+from subsampled_ols.sources._options import ReadOptions
+from subsampled_ols.sources.arrow import _tables
+from subsampled_ols.sources.frames import _engines, _memory
+
+_DETECT = ReadOptions()
 
 
-def open_source(
-    data: Any, read_options: Mapping[str, Any] | None = None, *, legacy: bool = False
-) -> Source:
+def open_source(data: Data, options: ReadOptions = _DETECT, *, legacy: bool = False) -> Source:
     """``legacy`` reads rows, values and levels as 0.1.0 did, so that its plans still match."""
-    places = [data] if isinstance(data, str | os.PathLike) else data
+    places: Any = [data] if isinstance(data, str | os.PathLike) else data
     listed = isinstance(places, list | tuple) and len(places) > 0
     if listed and all(isinstance(place, str | os.PathLike) for place in places):
-        return _open_files(places, read_options, legacy)
-    _refuse_options(read_options)
+        return _open_files(places, options, legacy)
+    _refuse_options(options)
     source = _open_object(data, legacy)
     if legacy and isinstance(source, _memory.MemorySource):
         source.convert = to_legacy_column
@@ -41,7 +44,7 @@ def _open_object(data: Any, legacy: bool) -> Source:
     if isinstance(data, np.ndarray) and data.dtype.names:
         return _memory.from_mapping({name: data[name] for name in data.dtype.names})
     if isinstance(data, pa.Table | pa.RecordBatch):
-        return _arrow.from_table(pa.table(data), legacy)
+        return _tables.from_table(pa.table(data), legacy)
     if (library, kind) == ("polars", "DataFrame"):
         return _engines.from_polars(data)
     if (library, kind) == ("polars", "LazyFrame"):
@@ -49,11 +52,11 @@ def _open_object(data: Any, legacy: bool) -> Source:
     if kind == "DuckDBPyRelation":
         return _engines.from_duckdb(data, legacy)
     if library == "pyarrow" and kind.endswith("Dataset") and hasattr(data, "count_rows"):
-        from subsampled_ols.sources._dataset import DatasetSource
+        from subsampled_ols.sources.arrow._dataset import DatasetSource
 
         return DatasetSource(data, legacy)
     if library.startswith("dask") and kind == "DataFrame":
-        from subsampled_ols.sources._dask import DaskSource
+        from subsampled_ols.sources.frames._dask import DaskSource
 
         return DaskSource(data, legacy)
     raise InputTypeError(
@@ -62,15 +65,13 @@ def _open_object(data: Any, legacy: bool) -> Source:
     )
 
 
-def _refuse_options(read_options: Mapping[str, Any] | None) -> None:
-    if read_options:
+def _refuse_options(options: ReadOptions) -> None:
+    if options != _DETECT:
         raise OptionError("read_options applies to CSV files only. Leave it out for these data.")
 
 
-def _open_files(
-    places: Sequence[Any], read_options: Mapping[str, Any] | None, legacy: bool
-) -> Source:
-    from subsampled_ols.sources import _headers, _paths
+def _open_files(places: Sequence[FilePath], options: ReadOptions, legacy: bool) -> Source:
+    from subsampled_ols.sources.files import _headers, _paths
 
     paths, tails = _paths.expand(places, legacy)
     forms = {_paths.file_format(path) or "csv": path for path in paths}
@@ -80,7 +81,7 @@ def _open_files(
             "one kind, with a pattern such as '*.parquet'."
         )
     hive = _headers.hive_columns(tails) if len(paths) > 1 or tails[0] != paths[0] else {}
-    source = _open_format(next(iter(forms)), paths, hive, read_options, legacy)
+    source = _open_format(next(iter(forms)), paths, hive, options, legacy)
     # Numbered parts keep the order of the table that was written; partitions have no such order.
     if hive and len(places) == 1 and not getattr(source, "label_columns", ()):
         source.label_caveat = _paths.order_caveat(paths)
@@ -91,17 +92,17 @@ def _open_format(
     form: str,
     paths: list[Path],
     hive: Mapping[str, pa.Array],
-    read_options: Mapping[str, Any] | None,
+    options: ReadOptions,
     legacy: bool,
 ) -> Source:
-    from subsampled_ols.sources import _files
     from subsampled_ols.sources.csv import CsvFiles
+    from subsampled_ols.sources.files import _columnar
 
     if form == "csv":
-        return CsvFiles(paths, hive, read_options, legacy)
-    _refuse_options(read_options)
+        return CsvFiles(paths, hive, options, legacy)
+    _refuse_options(options)
     try:
-        return _files.ColumnarFiles(paths, form, hive, legacy)
+        return _columnar.ColumnarFiles(paths, form, hive, legacy)
     except FileError as error:
         if "more than 64 bits" not in str(error):
             raise

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
 from subsampled_ols.sources._base import Block, Source, T
 from subsampled_ols.sources._columns import Column
@@ -88,7 +87,7 @@ class View(Source):
     def index(self, positions: Array | None = None) -> pd.Index:
         return self._source.index(positions)
 
-    def adopt(self, name: str, values: Any) -> bool:
+    def adopt(self, name: str, values: object) -> bool:
         if adopted := self._source.adopt(name, values):
             self.names += (name,)
         return adopted

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.formula import MOST_COLUMNS
 from subsampled_ols.storage._codec import fixed_bytes
 

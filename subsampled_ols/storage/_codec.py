@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 
 # What a conversion by NumPy, pandas or Arrow raises when it cannot take a value.
 FAILURES = (
@@ -29,7 +29,7 @@ class UnstorableError(TypeError):
     """The value is of no type that the format holds."""
 
 
-def time_zone(name: str | None) -> Any:
+def time_zone(name: str | None) -> datetime.tzinfo | None:
     """The time zone that prints as ``name``; None if it cannot be looked up here."""
     if name is None or name.startswith("dateutil/"):  # pandas would open any path after that
         return None
@@ -41,7 +41,7 @@ def time_zone(name: str | None) -> Any:
         return None
 
 
-def _moment(value: datetime.datetime) -> list[Any]:
+def _moment(value: datetime.datetime) -> list[object]:
     return [value.isoformat(), value.tzinfo and str(value.tzinfo)]
 
 
@@ -56,7 +56,7 @@ def _datetime(text: str, name: str | None) -> datetime.datetime:
     return value if zone is None else value.astimezone(zone)
 
 
-def _date(text: str) -> Any:
+def _date(text: str) -> datetime.date:
     return pd.NaT if text == "NaT" else datetime.date.fromisoformat(text)  # version 1's NaT
 
 
@@ -64,7 +64,7 @@ def _arrow_type(serialised: bytes) -> pd.ArrowDtype:
     return pd.ArrowDtype(pa.ipc.read_schema(pa.py_buffer(serialised)).field(0).type)
 
 
-def _named_type(name: str) -> Any:
+def _named_type(name: str) -> object:
     dtype = pd.api.types.pandas_dtype(name)
     if isinstance(dtype, np.dtype) and dtype.kind in "SUV":  # of any width that a file may name
         raise TypeError(f"no column has the type {name}")
@@ -79,7 +79,7 @@ def fixed_bytes(kind: pa.DataType) -> int:
     return int(kind.list_size * max(inner, 8)) if pa.types.is_fixed_size_list(kind) else inner
 
 
-def _categories(values: list[Any], dtype: Any, ordered: bool) -> pd.CategoricalDtype:
+def _categories(values: list[object], dtype: object, ordered: bool) -> pd.CategoricalDtype:
     if isinstance(dtype, str) or (
         isinstance(dtype, pd.ArrowDtype) and fixed_bytes(dtype.pyarrow_dtype)
     ):
@@ -87,7 +87,7 @@ def _categories(values: list[Any], dtype: Any, ordered: bool) -> pd.CategoricalD
     return pd.CategoricalDtype(pd.Index(objects(values), dtype=object).astype(dtype), ordered)
 
 
-def _string_type(storage: str, missing: Any) -> Any:
+def _string_type(storage: str, missing: object) -> object:
     if missing is pd.NA:
         return pd.StringDtype(storage)
     try:
@@ -96,7 +96,7 @@ def _string_type(storage: str, missing: Any) -> Any:
         return np.dtype(object)
 
 
-def objects(values: Iterable[Any]) -> Array:
+def objects(values: Iterable[object]) -> Array:
     """One dimension, even if the values are sequences."""
     return np.fromiter(values, object)
 
@@ -154,7 +154,7 @@ _TAGGED: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] =
 }
 
 
-def _is_json(value: Any) -> bool:
+def _is_json(value: object) -> bool:
     if isinstance(value, int):
         return value.bit_length() <= _LONGEST_INTEGER
     return (
@@ -162,7 +162,7 @@ def _is_json(value: Any) -> bool:
     )
 
 
-def encode(value: Any, arrays: list[Array]) -> Any:
+def encode(value: object, arrays: list[Array]) -> Any:
     """JSON for a value. Arrays are appended to ``arrays`` and referred to by number."""
     if _is_json(value):
         return value
@@ -194,13 +194,13 @@ def decode(value: Any, array: Callable[[int], Array]) -> Any:
     return build(*decode(value["parts"], array))
 
 
-def read_back(value: Any) -> Any:
+def read_back(value: object) -> object:
     """The value as a file would give it back."""
     arrays: list[Array] = []
     return decode(encode(value, arrays), arrays.__getitem__)
 
 
-def storable(value: Any) -> bool:
+def storable(value: object) -> bool:
     try:
         read_back(value)
     except FAILURES:
@@ -208,11 +208,11 @@ def storable(value: Any) -> bool:
     return True
 
 
-def storable_or_text(values: Iterable[Any]) -> list[Any]:
+def storable_or_text(values: Iterable[object]) -> list[object]:
     return [value if storable(value) else str(value) for value in values]
 
 
-def identical(first: Any, second: Any) -> bool:
+def identical(first: object, second: object) -> bool:
     """Whether two values have the same types and contents throughout."""
     ours: list[Array] = []
     theirs: list[Array] = []

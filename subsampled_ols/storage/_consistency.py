@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from types import UnionType
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def require_consistent(sample: PlannedSample) -> None:
         raise ValueError("its parts differ in size, or hold impossible values")
 
 
-def _is_array(value: Any, kinds: str, *shape: int) -> bool:
+def _is_array(value: object, kinds: str, *shape: int) -> bool:
     return (
         isinstance(value, np.ndarray)
         and value.dtype.kind in kinds
@@ -26,7 +26,7 @@ def _is_array(value: Any, kinds: str, *shape: int) -> bool:
     )
 
 
-def _are(kind: Any, values: Any) -> bool:
+def _are(kind: type | UnionType, values: object) -> bool:
     return isinstance(values, list | tuple) and all(isinstance(value, kind) for value in values)
 
 

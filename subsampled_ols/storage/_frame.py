@@ -2,13 +2,12 @@
 
 import json
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from subsampled_ols._messages import warn
+from subsampled_ols._helpers.messages import warn
 from subsampled_ols.errors import DataWarning
 from subsampled_ols.storage._codec import (
     FAILURES,
@@ -20,6 +19,7 @@ from subsampled_ols.storage._codec import (
     storable_or_text,
     time_zone,
 )
+from subsampled_ols.storage._schema import Stored
 
 
 def to_parquet(columns: dict[str, pd.Series], *, compress: bool = True) -> bytes:
@@ -27,7 +27,7 @@ def to_parquet(columns: dict[str, pd.Series], *, compress: bool = True) -> bytes
     return bytes(pd.DataFrame(columns).to_parquet(index=False, **plain))
 
 
-def describe(rows: pd.DataFrame) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+def describe(rows: pd.DataFrame) -> tuple[dict[str, pd.Series], Stored]:
     """The index levels and then the columns, named by number, and what the manifest says of them.
 
     A column that Parquet would not give back as it is goes into the manifest.
@@ -60,7 +60,7 @@ def describe(rows: pd.DataFrame) -> tuple[dict[str, pd.Series], dict[str, Any]]:
     }
 
 
-def _survives_parquet(part: pd.Series, dtype: Any) -> bool:
+def _survives_parquet(part: pd.Series, dtype: object) -> bool:
     import pyarrow.parquet as pq
 
     try:
@@ -92,7 +92,7 @@ def _columns(table: pa.Table) -> dict[str, pd.Series]:
     return columns
 
 
-def _as_type(part: pd.Series, dtype: Any) -> pd.Series:
+def _as_type(part: pd.Series, dtype: object) -> pd.Series:
     """In the stored type, if these releases of pandas and Arrow can give it that."""
     if dtype is None:
         return part
@@ -109,7 +109,7 @@ def _as_type(part: pd.Series, dtype: Any) -> pd.Series:
     return part
 
 
-def _to_arrow(part: pd.Series, kind: pa.DataType) -> Any:
+def _to_arrow(part: pd.Series, kind: pa.DataType) -> pa.Array:
     if pa.types.is_dictionary(kind):
         return _to_arrow(part, kind.value_type).dictionary_encode().cast(kind)
     if part.dtype == object:
@@ -117,7 +117,7 @@ def _to_arrow(part: pd.Series, kind: pa.DataType) -> Any:
     return pa.array(part).cast(kind)
 
 
-def fixed_size(described: dict[str, Any], rows: int) -> int:
+def fixed_size(described: Stored, rows: int) -> int:
     """The bytes that the described types take, whatever the values."""
     counts = [(dtype, rows) for dtype in described.get("dtypes", {}).values()]
     counts.append((described.get("header", {}).get("dtype"), len(described["columns"])))
@@ -128,7 +128,7 @@ def fixed_size(described: dict[str, Any], rows: int) -> int:
     )
 
 
-def restore(table: pa.Table, described: dict[str, Any], r: int) -> pd.DataFrame:
+def restore(table: pa.Table, described: Stored, r: int) -> pd.DataFrame:
     """Version 1 describes only ``index``, ``columns`` and ``others``."""
     parts = _columns(table)
     for key, values in described["others"].items():

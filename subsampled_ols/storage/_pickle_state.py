@@ -7,11 +7,14 @@ from subsampled_ols.fitting import (
     CorrectedFit,
     Correction,
     Estimate,
+    Estimator,
     Fit,
     Glm,
+    GlmEstimate,
     Influence,
     LeastSquares,
     Quantile,
+    QuantileEstimate,
     SubsampleFit,
 )
 from subsampled_ols.formula import Factor
@@ -22,6 +25,7 @@ from subsampled_ols.storage._schema import (
     FACTOR,
     SAMPLE,
     Schema,
+    Stored,
     read_design,
     write_design,
     write_facts,
@@ -29,22 +33,23 @@ from subsampled_ols.storage._schema import (
 
 VERSION = 2
 
-_ESTIMATE = Schema(
-    Estimate, "coefficients theta root aliased alias_null sample_null constant scale spread"
-).added(
-    mean_weight=1.0,
-    model_based=None,
-    nuisance=0.0,
-    dispersion=1.0,
-    auxiliary=None,
-    separation="",
-    cautions=(),
-    statistics={},
+_ESTIMATE = (
+    "coefficients theta root aliased alias_null sample_null constant scale spread mean_weight "
+    "model_based cautions"
 )
-_ESTIMATORS: dict[str, Schema[Any]] = {
-    "OLS": Schema(LeastSquares, ""),
-    "GLM": Schema(Glm, "family link"),
-    "Quantile": Schema(Quantile, "q"),
+# By the estimator's name: its own schema, and that of its estimate.
+_ESTIMATORS: dict[str, tuple[Schema[Estimator], Schema[Any]]] = {
+    "OLS": (Schema(LeastSquares, ""), Schema(Estimate, _ESTIMATE)),
+    "GLM": (
+        Schema(Glm, "family link"),
+        Schema(GlmEstimate, _ESTIMATE, nuisance="mean_response").added(
+            dispersion=1.0, separation=""
+        ),
+    ),
+    "Quantile": (
+        Schema(Quantile, "q"),
+        Schema(QuantileEstimate, _ESTIMATE, nuisance="bandwidth", auxiliary="log_spread"),
+    ),
 }
 _ROWS = Schema(Subsample, "index x y prior offset full_as_fast")
 _COVARIANCE = Schema(
@@ -56,17 +61,17 @@ _CONTROL = Schema(Influence, "whitened residual leverage variance")
 _MEAT = Schema(PopulationMeat, "sampling data per_draw plain curvature")
 
 
-def _write_factor(factor: Factor) -> dict[str, Any]:
+def _write_factor(factor: Factor) -> Stored:
     return FACTOR.write(factor) | {"scope": factor.pickled_scope(), "trusted": factor.trusted}
 
 
-def _read_factor(stored: dict[str, Any]) -> Factor:
+def _read_factor(stored: Stored) -> Factor:
     return FACTOR.read(stored, scope=stored["scope"], trusted=stored["trusted"])
 
 
-def to_state(inference: Inference) -> dict[str, Any]:
+def to_state(inference: Inference) -> Stored:
     fit, question, rows = inference.fit, inference.question, None
-    correction = None
+    (of_estimator, of_estimate), correction = _ESTIMATORS[fit.estimator.name], None
     if isinstance(fit, CorrectedFit):
         correction = {
             "step": fit.correction.step,
@@ -84,11 +89,8 @@ def to_state(inference: Inference) -> dict[str, Any]:
         "version": VERSION,
         "design": write_design(fit.design, _write_factor),
         "facts": write_facts(fit.sample),
-        "estimator": {
-            "name": fit.estimator.name,
-            **_ESTIMATORS[fit.estimator.name].write(fit.estimator),
-        },
-        "estimate": _ESTIMATE.write(fit.estimate) | {"statistics": dict(fit.statistics)},
+        "estimator": {"name": fit.estimator.name, **of_estimator.write(fit.estimator)},
+        "estimate": of_estimate.write(fit.estimate) | {"statistics": dict(fit.statistics)},
         "sample": rows,
         "target": question.target,
         "covariance": _COVARIANCE.write(inference.covariance),
@@ -99,7 +101,7 @@ def to_state(inference: Inference) -> dict[str, Any]:
     }
 
 
-def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+def _from_version_1(state: Stored) -> Stored:
     estimate, covariance, rows = state["estimate"], state["covariance"], state["sample"]
     checks = {
         "effective_clusters": None,
@@ -108,8 +110,9 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
         "replaced": None,
         "eventless": (),
     }
+    later: Stored = {"mean_weight": 1.0, "model_based": None, "cautions": (), "statistics": {}}
     return state | {
-        "estimate": estimate | {"coefficients": estimate["root"] @ estimate["theta"]},
+        "estimate": estimate | later | {"coefficients": estimate["root"] @ estimate["theta"]},
         "sample": rows
         and rows
         | {
@@ -128,7 +131,7 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def from_state(state: dict[str, Any]) -> Inference:
+def from_state(state: Stored) -> Inference:
     if state["version"] > VERSION:
         raise DataError(
             f"This result was pickled in format {state['version']}, by a newer subsampled_ols. "
@@ -147,13 +150,15 @@ def from_state(state: dict[str, Any]) -> Inference:
     return Inference(_read_fit(state), question, covariance)
 
 
-def _read_fit(state: dict[str, Any]) -> Fit:
-    facts, rows, estimate = state["facts"], state["sample"], _ESTIMATE.read(state["estimate"])
-    estimator = _ESTIMATORS[state["estimator"]["name"]].read(state["estimator"])
+def _read_fit(state: Stored) -> Fit:
+    of_estimator, of_estimate = _ESTIMATORS[state["estimator"]["name"]]
+    estimator, estimate = of_estimator.read(state["estimator"]), of_estimate.read(state["estimate"])
+    facts, rows = state["facts"], state["sample"]
     shared = SAMPLE.arguments(facts)
     shared["design"] = read_design(state["design"], _read_factor)
     if rows is None:
-        return Fit(Census(**shared), estimator, estimate)
+        statistics = state["estimate"]["statistics"]
+        return Fit(Census(**shared), estimator, estimate, stored_statistics=statistics)
     scheme = Scheme(
         facts["method"] if facts["method"] in METHODS else "UNIF",
         leverage_mix=facts["leverage_mix"],

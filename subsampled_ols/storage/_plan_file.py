@@ -7,11 +7,10 @@ import zlib
 from functools import partial
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
 
 import numpy as np
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import FileError, MissingFileError
 from subsampled_ols.formula import Factor
 from subsampled_ols.sampling import PlannedSample, Scheme
@@ -31,6 +30,7 @@ from subsampled_ols.storage._schema import (
     FACTOR,
     SAMPLE,
     Schema,
+    Stored,
     read_design,
     write_design,
     write_facts,
@@ -55,7 +55,7 @@ class _NewerFormatError(Exception):
     """Its argument is the file's version."""
 
 
-def _write_factor(factor: Factor) -> dict[str, Any]:
+def _write_factor(factor: Factor) -> Stored:
     """Without the caller's functions: a plan holds data only."""
     scope = factor.scope if isinstance(factor.scope, dict) else {}
     return FACTOR.write(factor) | {
@@ -66,7 +66,7 @@ def _write_factor(factor: Factor) -> dict[str, Any]:
     }
 
 
-def _read_factor(stored: dict[str, Any]) -> Factor:
+def _read_factor(stored: Stored) -> Factor:
     return FACTOR.read(stored, scope=dict(stored["scope"]), trusted=False)
 
 

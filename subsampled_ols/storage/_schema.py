@@ -1,12 +1,13 @@
 """The stored form of each record, shared by plan files and pickles."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Generic, Self, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, Self, TypeAlias, TypeVar
 
 from subsampled_ols.formula import Design, Factor, Subterm
 from subsampled_ols.sampling import Draw, Sample, Scheme, Subsample
 
 T = TypeVar("T")
+Stored: TypeAlias = dict[str, Any]  # a record as a file holds it: builtins and arrays
 
 
 class Schema(Generic[T]):
@@ -14,22 +15,22 @@ class Schema(Generic[T]):
 
     def __init__(self, kind: Callable[..., T], keys: str, /, **renamed: str) -> None:
         self._kind, self._attributes = kind, {key: key for key in keys.split()} | renamed
-        self._defaults: dict[str, Any] = {}
+        self._defaults: Stored = {}
 
-    def added(self, **defaults: Any) -> Self:
+    def added(self, **defaults: object) -> Self:
         """Keys that came with a later version, and what their absence means."""
         self._attributes |= {key: key for key in defaults}
         self._defaults |= defaults
         return self
 
-    def write(self, record: T) -> dict[str, Any]:
+    def write(self, record: T) -> Stored:
         return {key: getattr(record, name) for key, name in self._attributes.items()}
 
-    def arguments(self, stored: Mapping[str, Any]) -> dict[str, Any]:
+    def arguments(self, stored: Stored) -> Stored:
         stored = {**self._defaults, **stored}
         return {name: stored[key] for key, name in self._attributes.items()}
 
-    def read(self, stored: Mapping[str, Any], **others: Any) -> T:
+    def read(self, stored: Stored, **others: object) -> T:
         return self._kind(**self.arguments(stored) | others)
 
 
@@ -40,7 +41,7 @@ DRAW = Schema(Draw, "position count expected probability certain replace rate")
 SAMPLE = Schema(Sample, "method n dropped r response seed scores unreachable")
 
 
-def write_design(design: Design, write_factor: Callable[[Factor], Any]) -> dict[str, Any]:
+def write_design(design: Design, write_factor: Callable[[Factor], Stored]) -> Stored:
     return DESIGN.write(design) | {
         "factors": list(map(write_factor, design.factors.values())),
         "subterms": list(map(SUBTERM.write, design.subterms)),
@@ -49,7 +50,7 @@ def write_design(design: Design, write_factor: Callable[[Factor], Any]) -> dict[
     }
 
 
-def read_design(stored: dict[str, Any], read_factor: Callable[[Any], Factor]) -> Design:
+def read_design(stored: Stored, read_factor: Callable[[Stored], Factor]) -> Design:
     return DESIGN.read(
         stored,
         factors={factor.name: factor for factor in map(read_factor, stored["factors"])},
@@ -59,7 +60,7 @@ def read_design(stored: dict[str, Any], read_factor: Callable[[Any], Factor]) ->
     )
 
 
-def write_facts(sample: Sample) -> dict[str, Any]:
+def write_facts(sample: Sample) -> Stored:
     scheme = sample.scheme if isinstance(sample, Subsample) else Scheme(sample.method)
     return SAMPLE.write(sample) | {
         "leverage_mix": scheme.leverage_mix,

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from subsampled_ols import smols
 from subsampled_ols.design import DesignData, Layout, Linear, Quadratic, _native, build, from_arrays
 from subsampled_ols.design._steps import Steps
+from subsampled_ols.formula import Extras, Specification, learn
 from subsampled_ols.sources import open_source
 from tests.design.formulas import TYPES, hinge, random_formula
 from tests.support import mixed_frame
@@ -58,7 +59,9 @@ def compare(monkeypatch):
 
 
 def learnt(formula, frame):
-    return DesignData.from_formula(formula, open_source(frame), {"np": np, "hinge": hinge}, "drop")
+    return DesignData.of(
+        learn(Specification(formula, {"np": np, "hinge": hinge}), open_source(frame))
+    )
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -95,7 +98,7 @@ def test_arrays_of_any_type_and_order(dtype, compare):
     for number, stored in enumerate(STORAGE):
         y = rng.random(len(x))
         for share in (0, 0.02 * (1 + number)):
-            compare(from_arrays(np.where(y < share, np.nan, y), stored(x), "drop", {}))
+            compare(from_arrays(np.where(y < share, np.nan, y), stored(x), "drop", Extras()))
 
 
 @pytest.mark.parametrize("p", [126, 127, 170])
@@ -103,7 +106,7 @@ def test_either_side_of_the_change_to_blas(p, compare):
     rng = np.random.default_rng(p)
     x = rng.standard_normal((400, p))
     x[70:200, 3] = np.nan
-    compare(from_arrays(rng.random(400), x, "drop", {}))
+    compare(from_arrays(rng.random(400), x, "drop", Extras()))
 
 
 @pytest.mark.parametrize("method", ["ICNLEV", "PL", "FULL"])

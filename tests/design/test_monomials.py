@@ -7,11 +7,12 @@ from numpy.testing import assert_array_equal
 
 from subsampled_ols import DataError, smols
 from subsampled_ols.design import DesignData, Layout, build
+from subsampled_ols.formula import Specification, learn
 from subsampled_ols.sources import open_source
 
 
 def column(term, frame, **scope):
-    data = DesignData.from_formula(f"y ~ 0 + {term}", open_source(frame), scope, "drop")
+    data = DesignData.of(learn(Specification(f"y ~ 0 + {term}", scope), open_source(frame)))
     layout = Layout(data.design, response=False)
     parts = data.rows.map(lambda values, _: build(layout, values, keep=True).dense[:, 0], "")
     return np.concatenate(list(parts))

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 from subsampled_ols.design import DesignData, Layout, build
 from subsampled_ols.design._submatrix import Linear, Quadratic
+from subsampled_ols.formula import Specification, learn
 from subsampled_ols.sources import open_source
 from tests.design.formulas import TYPES, hinge, random_formula
 from tests.support import mixed_frame
@@ -19,7 +20,9 @@ def test_blocks_equal_dmatrices(seed, blocks):
     response, expected = patsy.dmatrices(formula, plain, return_type="dataframe")
     blocks(rng.choice([17, 64, 1000]), rng.integers(1, 4))
 
-    data = DesignData.from_formula(formula, open_source(typed), {"np": np, "hinge": hinge}, "drop")
+    data = DesignData.of(
+        learn(Specification(formula, {"np": np, "hinge": hinge}), open_source(typed))
+    )
     design, layout = data.design, Layout(data.design, response=True)
     identity = Linear(layout, np.eye(layout.width))
     matrix, weights = rng.standard_normal((layout.width, 3)), rng.random((2, 3))

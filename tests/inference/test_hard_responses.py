@@ -12,7 +12,7 @@ from statsmodels.stats.anova import anova_lm
 
 from subsampled_ols import InferenceWarning, SubsampledOLS, plan_sample, smols
 from subsampled_ols.datasets import make_regression
-from subsampled_ols.sampling import _distribution
+from subsampled_ols.sampling.scoring import _distribution
 from tests.support import hard_frame, mixed_frame, textbook_probabilities
 
 FORMULA = "y ~ a + b + g"

@@ -16,7 +16,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from subsampled_ols import DataWarning, FileError, plan_sample, smols
-from subsampled_ols.sources import _batches, _formats, open_source
+from subsampled_ols.sources import open_source
+from subsampled_ols.sources.arrow import _batches, _readers
 from tests.support import assert_same_fit, assert_same_sample
 
 WORDS = ["Köln", "a,b", 'say "hi"', "x;y", "two words", "東京", "p|q", "e\tf"]
@@ -149,7 +150,7 @@ def test_an_index_that_pandas_stored_gives_the_labels(tmp_path, route, index):
 
 def test_row_groups_on_threads_give_the_same_fit(tmp_path, monkeypatch, blocks):
     frame = generated(3)
-    monkeypatch.setattr(_formats, "BATCH_ROWS", 100)
+    monkeypatch.setattr(_readers, "BATCH_ROWS", 100)
     monkeypatch.setattr(_batches, "_LONG_BLOCK", 1)
     blocks(40)
     for options in ({"method": "FULL"}, {"method": "IC", "r": 100, "rng": 0}):
@@ -158,10 +159,10 @@ def test_row_groups_on_threads_give_the_same_fit(tmp_path, monkeypatch, blocks):
 
 
 def test_only_row_groups_with_wanted_rows_are_decoded(tmp_path, monkeypatch):
-    frame, read, decoded = generated(3), _formats.parquet_batches, []
-    monkeypatch.setattr(_formats, "BATCH_ROWS", 64)
+    frame, read, decoded = generated(3), _readers.parquet_batches, []
+    monkeypatch.setattr(_readers, "BATCH_ROWS", 64)
     monkeypatch.setattr(
-        _formats, "parquet_batches", lambda *a, **k: decoded.extend(a[1]) or read(*a, **k)
+        _readers, "parquet_batches", lambda *a, **k: decoded.extend(a[1]) or read(*a, **k)
     )
     source = open_source(parquet(frame, tmp_path))
     source.prepare(["y"])

@@ -18,12 +18,12 @@ from subsampled_ols import (
     FileError,
     InputTypeError,
     SubsampledOLS,
-    _progress,
     plan_sample,
     smols,
 )
-from subsampled_ols.sampling import _distribution
-from subsampled_ols.sources import _formats
+from subsampled_ols._helpers import progress as progress_module
+from subsampled_ols.sampling.scoring import _distribution
+from subsampled_ols.sources.arrow import _readers
 from subsampled_ols.sources.csv import _parser
 from tests.support import assert_same_sample, mixed_frame
 
@@ -140,13 +140,13 @@ def test_memory_mapped_arrays(frame, tmp_path):
 
 @pytest.mark.parametrize(("method", "passes"), [("FULL", 1), ("UNIF", 2), ("PL", 2), ("ICNLEV", 3)])
 def test_passes_and_columns_read(frame, tmp_path, monkeypatch, method, passes):
-    read, finished = _formats.parquet_batches, []
+    read, finished = _readers.parquet_batches, []
 
     def counting(path, groups, names, **options):
         yield from read(path, groups, names, **options)
         finished.append(sorted(names))
 
-    monkeypatch.setattr(_formats, "parquet_batches", counting)
+    monkeypatch.setattr(_readers, "parquet_batches", counting)
     monkeypatch.setattr(_distribution, "STORED_ROWS", 0)
     smols("y ~ x + z", parquet(frame, tmp_path), method=method)
     assert finished == [["x", "y", "z"]] * passes
@@ -228,7 +228,7 @@ def test_things_that_are_not_data(tmp_path):
 )
 def test_progress_bar(frame, capsys, monkeypatch, progress, terminal, quiet, shown):
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
-    monkeypatch.setattr(_progress, "QUIET_SECONDS", quiet)
+    monkeypatch.setattr(progress_module, "QUIET_SECONDS", quiet)
     smols("y ~ x", frame, method="RL", progress=progress)
     assert ("Scores" in capsys.readouterr().err) == shown
 

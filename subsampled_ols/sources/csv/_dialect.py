@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from subsampled_ols.errors import FileError
+from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.csv._numbers import is_missing
-from subsampled_ols.sources.csv._options import ReadOptions
 from subsampled_ols.sources.csv._text import LONGEST_RECORD, CodePage, read_bytes
 
 CHUNK_BYTES = 2**22

@@ -6,18 +6,17 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import FileError
+from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.csv._dialect import Dialect, single_spaced
 from subsampled_ols.sources.csv._numbers import MISSING
-from subsampled_ols.sources.csv._options import ReadOptions
 from subsampled_ols.sources.csv._typing import Cells, plain_numbers, trimmed
 
 _TOTAL = re.compile(r"\s*(grand )?(totals?|sum):?\s*", re.IGNORECASE)
@@ -135,7 +134,7 @@ class Parser:
         delimiter, keys = self.dialect.delimiter, [str(place) for place in places]
         ragged, gaps, skipped = [], [], 0
 
-        def on_ragged(row: Any) -> str:
+        def on_ragged(row: pyarrow.csv.InvalidRow) -> str:
             nonlocal skipped
             if row.text.strip(f" \t\x1a{delimiter}") not in ("", '""'):
                 ragged.append(row)
@@ -213,7 +212,7 @@ class Parser:
         quoted = {word for word in spelt if b'"' in text and f'"{word}"'.encode() in text}
         return [name for name, cells in columns.items() if quoted & cells.spelt_missing.keys()]
 
-    def _ragged(self, row: Any, text: bytes, line: int) -> FileError:
+    def _ragged(self, row: pyarrow.csv.InvalidRow, text: bytes, line: int) -> FileError:
         lines = text.decode().replace("\r\n", "\n").replace("\r", "\n").split("\n")
         first = re.split("[\r\n]", row.text)[0]
         where = f"Line {line + lines.index(first) + 1:,}" if first in lines else "A line"

@@ -5,23 +5,22 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
-from subsampled_ols._messages import listing, nearest, warn
-from subsampled_ols._threads import ordered_map
+from subsampled_ols._helpers.messages import listing, nearest, warn
+from subsampled_ols._helpers.threads import ordered_map
 from subsampled_ols.errors import DataWarning, FileError, OptionError
-from subsampled_ols.sources._headers import FileSource, Headers
-from subsampled_ols.sources._io import Watch, naming
-from subsampled_ols.sources._spool import Spool, SpooledSource, spooled
+from subsampled_ols.sources._options import ReadOptions
+from subsampled_ols.sources.arrow._spool import Spool, SpooledSource, spooled
 from subsampled_ols.sources.csv import _dialect
 from subsampled_ols.sources.csv._dialect import ROW_NAMES, Dialect, header_looks_like_data, sniff
 from subsampled_ols.sources.csv._numbers import Evidence, is_missing, readings
-from subsampled_ols.sources.csv._options import ReadOptions
 from subsampled_ols.sources.csv._parser import Chunk, Parsed, Parser, Shortcuts
 from subsampled_ols.sources.csv._text import LONGEST_RECORD, CodePage, count, read_bytes, record_end
 from subsampled_ols.sources.csv._typing import ColumnType
+from subsampled_ols.sources.files._headers import FileSource, Headers
+from subsampled_ols.sources.files._io import Watch, naming
 
 _RUN_ROWS = 200_000
 _TYPED_BYTES = 2**12  # a file this small may be typed by hand, and so lack its last line break
@@ -70,10 +69,10 @@ class CsvFiles(FileSource, SpooledSource):
         self,
         paths: list[Path],
         hive: Mapping[str, pa.Array],
-        read_options: Mapping[str, Any] | None,
+        options: ReadOptions,
         legacy: bool,
     ) -> None:
-        self._options = options = ReadOptions.check(read_options)
+        self._options = options
         self._watch = Watch(paths)
         self._files: list[_CsvFile] = []
         # For each delimiter, the first file that has rows, and the first of those rows.

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from subsampled_ols._types import Array
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import FileError
-from subsampled_ols.sources._io import decompressed, first_bytes
+from subsampled_ols.sources.files._io import decompressed, first_bytes
 
 LONGEST_RECORD = 2**26
 WESTERN = "Windows-1252"

@@ -3,14 +3,14 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subsampled_ols._messages import listing
+from subsampled_ols._helpers.messages import listing
 from subsampled_ols.errors import FileError
+from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.csv._numbers import (
     MINUS,
     MISSING,
@@ -20,7 +20,6 @@ from subsampled_ols.sources.csv._numbers import (
     SPACERS,
     Evidence,
 )
-from subsampled_ols.sources.csv._options import ReadOptions
 
 _SAMPLE = 200
 _NO_LEVELS = ["NULL", "\\N", "nan", "NaN", "<NA>"]  # unlike "NA" and "None"
@@ -33,13 +32,13 @@ _DECORATED = r"^\(.*\)$|\d-$|[\x{ff10}-\x{ff19}]"  # in UTF-8 those digits begin
 class Cells:
     """One column of a chunk: plain numbers already converted, or else tidy text."""
 
-    values: Any
-    first: Any = None  # the first numbers, as they were written
+    values: pa.Array
+    first: pa.Array = None  # the first numbers, as they were written
     spelt_missing: Counter[str] = field(default_factory=Counter)
     direct: bool = False  # whether they were numbers as they stood
 
 
-def _cast(texts: Any, kind: pa.DataType) -> Any:
+def _cast(texts: pa.Array, kind: pa.DataType) -> pa.Array:
     try:
         texts[:16].cast(kind)  # failing on a whole chunk is slow
         return texts.cast(kind)
@@ -47,7 +46,7 @@ def _cast(texts: Any, kind: pa.DataType) -> Any:
         return None
 
 
-def _all(flags: Any) -> bool:
+def _all(flags: pa.Array) -> bool:
     return pc.all(flags).as_py() is not False
 
 
@@ -80,7 +79,7 @@ def plain_numbers(texts: pa.Array, decimal: str | None) -> Cells | None:
     return Cells(values, pa.concat_arrays([first]))
 
 
-def trimmed(texts: Any) -> Any:
+def trimmed(texts: pa.Array) -> pa.Array:
     """Without spaces, or the quotes that they hid from the parser; null if nothing is left."""
     characters = _characters(texts)
     if characters.isascii() and not any(byte in characters for byte in _TRIMMED):
@@ -99,7 +98,7 @@ class ColumnType:
     def __init__(self, name: str, forced: str | None, options: ReadOptions, legacy: bool) -> None:
         self.name = name
         self.decimals = set() if forced == "text" else set(options.decimal or ".,")
-        self._first: list[Any] = []  # its first values, in pieces
+        self._first: list[pa.Array] = []  # its first values, in pieces
         self._strays: list[str] = []  # those that ruled out a decimal mark
         self.converted_early = False  # some cells are no longer at hand as they were written
         self.warning: str | None = None
@@ -116,13 +115,13 @@ class ColumnType:
     def is_text(self) -> bool:
         return not (self.decimals or self._boolean or self._time)
 
-    def _without_missing(self, texts: Any) -> Any:
+    def _without_missing(self, texts: pa.Array) -> pa.Array:
         """A quoted "NA" is a level only among text."""
         if self._lenient and _holds(texts, b"nN"):
             return pc.if_else(pc.is_in(texts, pa.array(MISSING)), None, texts)
         return texts
 
-    def _numbers(self, texts: Any) -> Any:
+    def _numbers(self, texts: pa.Array) -> pa.Array:
         """Without placeholders, and with (2), 2- and full-width digits written plainly."""
         if self._lenient:
             texts = pc.if_else(pc.match_substring_regex(texts, PLACEHOLDER), None, texts)
@@ -147,7 +146,7 @@ class ColumnType:
             self._observe_text(cells.first, path)
             self._marked.setdefault(".", str(cells.values[0]))
 
-    def _observe_text(self, texts: Any, path: object) -> None:
+    def _observe_text(self, texts: pa.Array, path: object) -> None:
         if self.is_text or not len(texts := pc.drop_null(self._without_missing(texts))):
             return
         if self._boolean:
@@ -176,7 +175,7 @@ class ColumnType:
             self._plain = bool(pc.any(pc.and_(unsigned, pc.is_valid(numbers))).as_py())
         self._rule_out(pc.drop_null(numbers), path)
 
-    def _rule_out(self, texts: Any, path: object) -> None:
+    def _rule_out(self, texts: pa.Array, path: object) -> None:
         for mark in set(".,") - set(self._marked):
             if _holds(texts, mark.encode()):
                 self._marked[mark] = texts.filter(pc.match_substring(texts, mark))[0].as_py()
@@ -279,7 +278,7 @@ class ColumnType:
             return pc.equal(pc.utf8_lower(values), "true")
         return values.cast(pa.timestamp("us"))
 
-    def _to_numbers(self, texts: Any) -> Any:
+    def _to_numbers(self, texts: pa.Array) -> pa.Array:
         (decimal,) = self.decimals
         whole = self._whole and decimal not in self._marked
         kind = pa.int64() if whole else pa.float64()

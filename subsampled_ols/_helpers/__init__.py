@@ -1,0 +1,1 @@
+"""Small tools that every stage uses. They know nothing of the stages."""

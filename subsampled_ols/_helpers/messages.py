@@ -1,0 +1,62 @@
+"""Helpers for wording errors and warnings."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from types import FrameType
+
+from subsampled_ols.errors import OptionError
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep in the package we are."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__") in ("functools", "contextlib")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """The first few items, quoted, and a count of the rest."""
+    everything = list(items)
+    shown = ", ".join(repr(item)[:80] for item in everything[:most])
+    rest = len(everything) - most
+    return f"{shown} and {rest:,} more" if rest > 0 else shown
+
+
+def counted(count: int, noun: str = "row") -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def nearest(name: str, names: Sequence[str]) -> str:
+    """A sentence that offers the names closest to a misspelt one."""
+    folded = {candidate.casefold(): candidate for candidate in names}
+    close = difflib.get_close_matches(name.casefold(), folded, n=3)
+    if close:
+        return f"Did you mean {' or '.join(repr(folded[match]) for match in close)}?"
+    return f"Choose from {listing(names, 12)}."
+
+
+def choice(option: str, value: object, allowed: Sequence[str]) -> str:
+    """The allowed spelling of an option's value, ignoring case."""
+    for candidate in allowed:
+        if isinstance(value, str) and value.casefold() == candidate.casefold():
+            return candidate
+    raise OptionError(f"{option}={value!r} is not known. Choose from {listing(allowed, 20)}.")
+
+
+def spreadsheet_safe(text: str) -> str:
+    """Keep a spreadsheet from running a name as a formula."""
+    try:
+        float(text)
+    except ValueError:
+        return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return text

@@ -1,0 +1,1 @@
+"""Evaluate factors on blocks of rows, and keep the rows that are complete."""

@@ -1,0 +1,133 @@
+"""Passes over the complete rows, with the checks that every pass makes."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from typing import TypeVar
+
+import numpy as np
+
+from subsampled_ols._helpers.messages import counted, warn
+from subsampled_ols._helpers.types import Array
+from subsampled_ols.errors import DataError, DataWarning
+from subsampled_ols.formula._design import columns_of
+from subsampled_ols.formula._factor import Factor
+from subsampled_ols.formula.evaluation._evaluate import RowCounts, Values, evaluate
+from subsampled_ols.sources import SCAN_ROWS, Block, Source
+
+T = TypeVar("T")
+# The counts, the positions of incomplete rows if wanted, and a result if any row is complete.
+_Counted = tuple[RowCounts, list[Array], list[T]]
+
+
+def _on_block(
+    factors: Sequence[Factor],
+    known: Array | None,
+    listed: bool,
+    function: Callable[[Values, Block], T],
+    block: Block,
+) -> _Counted[T]:
+    values = evaluate(factors, block, known)
+    dropped = [block.start + values.rows.dropped] if listed else []
+    return values.counts, dropped, [function(values, block)] if values.rows.count else []
+
+
+def _merged(merge: Callable[[T, T], T], first: _Counted[T], second: _Counted[T]) -> _Counted[T]:
+    results = first[2] + second[2]
+    return (
+        first[0].add(second[0]),
+        first[1] + second[1],
+        [reduce(merge, results)] if results else [],
+    )
+
+
+def _by_name(counts: dict[str, int]) -> str:
+    listed = [f"{name} ({counted(count)})" for name, count in counts.items() if count]
+    return ", ".join(listed[:8]) + (" and others" if len(listed) > 8 else "")
+
+
+def require_finite(counts: RowCounts) -> None:
+    if where := _by_name(counts.infinite):
+        raise DataError(
+            f"There are infinite values in {where}. Drop those rows or set them to NaN; for the "
+            "logarithm of a zero, consider np.log1p."
+        )
+
+
+class CompleteRows:
+    """The rows of a source on which every factor has a value."""
+
+    def __init__(self, source: Source, factors: list[Factor], missing: str) -> None:
+        self.source, self.factors, self.missing = source, factors, missing
+        self.columns = columns_of(factors)
+        self.count: int | None = None  # known after the first pass
+        self._dropped: Array | None = None  # likewise, for data in memory
+
+    def map(
+        self,
+        function: Callable[[Values, Block], T],
+        label: str,
+        rows: int = SCAN_ROWS,
+        merge: Callable[[T, T], T] | None = None,
+        *,
+        also: Sequence[str] = (),
+    ) -> Iterator[T]:
+        """``function`` of each block with complete rows; ``also`` names more columns to read."""
+        total, columns = RowCounts(), list(dict.fromkeys([*self.columns, *also]))
+        listed, dropped = self.source.resident and self._dropped is None, []
+        job = partial(_on_block, self.factors, self._dropped, listed, function)
+        combine = merge and partial(_merged, merge)
+        for counts, positions, results in self.source.map(job, columns, rows, label, combine):
+            total.add(counts)
+            dropped += positions
+            yield from results
+        self._check(total)
+        if listed:
+            self._dropped = np.concatenate(dropped)
+
+    def total(self) -> int:
+        """Their number, from a pass of its own if none has been made."""
+        if self.count is None:
+            list(self.map(_nothing, "Counting"))
+        return self.count or 0
+
+    def _check(self, counts: RowCounts) -> None:
+        require_finite(counts)
+        if self.count is not None:
+            if counts.complete != self.count:
+                raise changed()
+            return
+        if (
+            self.missing == "raise"
+            and counts.complete + counts.excluded < self.source.n_rows - self.source.n_empty
+        ):
+            raise DataError(
+                f"There are missing values in {_by_name(counts.missing)}. Fill them in, or pass "
+                "missing='drop' to leave those rows out."
+            )
+        if counts.excluded == self.source.n_rows:
+            raise DataError(
+                "The subset, or weights of 0, leave no row. Check subset= and weights=."
+            )
+        if not counts.complete:
+            raise DataError(
+                f"No row is complete: values are missing in {_by_name(counts.missing)}. Leave out "
+                "or fill in the column that is empty."
+            )
+        if where := _by_name(counts.undefined):
+            warn(
+                f"Rows were dropped because {where} is NaN although its inputs are there, as with "
+                "the logarithm of a negative number. Check that this is meant.",
+                DataWarning,
+            )
+        self.count = counts.complete
+
+
+def changed() -> DataError:
+    return DataError(
+        "The data changed between two passes over them. Build the model again from data that "
+        "stay as they are; for Dask, call .persist() first."
+    )
+
+
+def _nothing(values: Values, block: Block) -> None:
+    """A pass counts its rows anyway."""

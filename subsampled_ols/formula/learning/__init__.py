@@ -1,0 +1,1 @@
+"""Learn from the data what the text leaves open: types, levels and transform states."""

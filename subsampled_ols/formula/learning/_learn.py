@@ -1,0 +1,286 @@
+"""From a formula and a source to a design: schema first, then only the passes it needs."""
+
+import itertools
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from subsampled_ols._helpers.messages import listing, warn
+from subsampled_ols._helpers.types import Array
+from subsampled_ols.errors import DataError, FormulaError, FormulaWarning
+from subsampled_ols.formula import _patsy
+from subsampled_ols.formula._design import Design, columns_of
+from subsampled_ols.formula._factor import Factor, looks_numeric
+from subsampled_ols.formula._limits import MOST_COLUMNS, MOST_LISTED_LEVELS, too_wide
+from subsampled_ols.formula._specification import Specification
+from subsampled_ols.formula.evaluation._evaluate import Values, evaluate
+from subsampled_ols.formula.evaluation._extras import open_extras
+from subsampled_ols.formula.evaluation._rows import CompleteRows
+from subsampled_ols.formula.learning._planned import AllRows
+from subsampled_ols.formula.learning._scan import scan_levels
+from subsampled_ols.formula.learning._states import learn_states
+from subsampled_ols.formula.learning._width import require_narrow
+from subsampled_ols.formula.parsing._algebra import parse
+from subsampled_ols.formula.parsing._case import match_case
+from subsampled_ols.formula.parsing._expression import bare_names
+from subsampled_ols.formula.parsing._rewrite import quote, quoting_hint, require_short, rewrite
+from subsampled_ols.sources import Block, Column, Source
+
+_PROBE_ROWS = 256
+
+
+class Learnt(NamedTuple):
+    design: Design
+    rows: CompleteRows  # those to which the design applies
+    probed: Block  # a few of them
+
+
+def learn(
+    specification: Specification,
+    source: Source,
+    *,
+    also: Sequence[str] = (),
+    trusted: bool = True,
+    measured: bool = True,
+    planned: Design | None = None,
+    all_rows: AllRows | None = None,
+    events: bool = False,
+) -> Learnt:
+    """Parse a formula, and learn its types, levels and transform states from a source.
+
+    The columns in ``also`` are read along with the formula's. Unless ``measured``, the response
+    does not exist yet and is passed over. To extend a plan, pass its design as ``planned`` and
+    its formula already rewritten. If the source is only a plan's sample, ``all_rows`` says what
+    is known of the others. With ``events`` the response may have two levels.
+    """
+    formula, scope = specification.formula, specification.scope
+    legacy = planned is not None and planned.legacy
+    match_case(formula, source, scope)
+    try:
+        text = require_short(formula) if planned else rewrite(formula, source.variables)
+        model = parse(text, legacy=legacy)
+        left, right = [(model.response,)] if measured and model.response else [], model.terms
+        codes = list(dict.fromkeys(code for term in [*right, *left] for code in term))
+        available = dict.fromkeys(source.names)
+        for name in bare_names([code for code in codes if code not in available]):
+            if name not in available and name in scope and source.adopt(name, scope[name]):
+                available[name] = None
+        factors = {code: Factor.parse(code, available, scope, trusted, legacy) for code in codes}
+        response = factors[left[0][0]] if left else None
+        if response and any(response.name in term for term in right):
+            raise FormulaError(f"{response.name} is on both sides of '~'. Remove one of them.")
+        regressors = {code: factor for code, factor in factors.items() if factor is not response}
+        columns = columns_of([*factors.values()])
+        source, others = open_extras(specification.extras, source, scope, columns, also, trusted)
+        found = _learn(
+            specification, right, regressors, response, others, source, also, all_rows, events
+        )
+    except FormulaError as error:
+        unknown = source.hint if "no column" in str(error) else ""
+        if hint := quoting_hint(formula, source.names) or unknown:
+            raise FormulaError(f"{error} {hint}") from None
+        raise
+    if planned:  # its formula can no longer be mended
+        return found
+    for message in model.warnings:
+        warn(f"{message} {quoting_hint(formula, source.names) or ''}".strip(), FormulaWarning)
+    # Beside a full set of dummies the intercept changes only how the same model is written.
+    if model.stray_zero and not found.design.indicators[1:].any():
+        warn(
+            "The model has an intercept: a 0 or '- 1' inside brackets or a product does not remove "
+            "it. To remove it, end the formula with '- 1'; for arithmetic, write as in I(x - 1).",
+            FormulaWarning,
+        )
+    return found
+
+
+def _learn(
+    specification: Specification,
+    terms: list[_patsy.TermNames],
+    factors: dict[str, Factor],
+    response: Factor | None,
+    extras: dict[str, Factor],
+    source: Source,
+    also: Sequence[str],
+    all_rows: AllRows | None,
+    events: bool,
+) -> Learnt:
+    formula, missing = specification.formula, specification.missing
+    used = [*factors.values(), *([response] if response else [])]
+    if not used:
+        raise FormulaError(
+            f"The formula {formula!r} uses no column. Write one such as 'y ~ x'. To plan for a "
+            "mean, name any complete column and pass method='UNIF'."
+        )
+    rows = open_rows(source, [*used, *extras.values()], missing, also)
+    (learn_states if all_rows is None else all_rows.learn_states)(rows.factors, source)
+    try:
+        block = probe(rows)
+        codings = {
+            factor.name: _examine(factor, block, factor is response, events) for factor in used
+        }
+    except MemoryError as error:
+        raise FormulaError(
+            "The formula is past the limit of memory on a few rows alone. Check the sizes that it "
+            "asks for, as in levels= or knots=."
+        ) from error
+    width = sum(factor.width for name, factor in factors.items() if not codings[name])
+    if width > 2 * MOST_COLUMNS:
+        raise too_wide(width, "The numeric terms")  # before a pass builds them
+    found = scan_levels(rows, [(f, coding[1]) for f in used if (coding := codings[f.name])])
+    if all_rows is not None:
+        all_rows.add_levels(found, rows.factors)
+    event = None
+    if response and (coding := codings[response.name]):
+        response, event = _event(response, found[response.name].levels(coding[0], rows.count or 0))
+        rows = CompleteRows(source, [*factors.values(), response, *extras.values()], missing)
+
+    shapes: dict[str, int | _patsy.Coding] = {}
+    for name, factor in factors.items():
+        shapes[name] = factor.width
+        if coding := codings[name]:
+            factor.levels = found[name].levels(coding[0], rows.count or 0)
+            shapes[name] = replace(coding[0], levels=factor.levels)
+    require_narrow(terms, factors)
+    names, slices, subterms = _patsy.lay_out(terms, shapes)
+    if not names:
+        raise FormulaError(f"The formula {formula!r} has no term on the right. Add one, or '1'.")
+    constant = _constant(subterms, len(names))
+    design = Design(
+        formula,
+        names,
+        slices,
+        factors,
+        subterms,
+        response,
+        constant,
+        np.zeros(len(names)),
+        0.0,
+        extras,
+        event,
+    )
+    return Learnt(design, rows, block)
+
+
+def _event(response: Factor, levels: list[Hashable]) -> tuple[Factor, str]:
+    """A response of two levels as 0 and 1. As in R, the second level is the event."""
+    column = response.column
+    if len(levels) != 2 or column is None:
+        raise DataError(
+            f"The response {response.name} has the levels {listing(levels)}, but must be a column "
+            f"with two. Say which is the event, as in I({response.columns[0]} == {levels[-1]!r})."
+        )
+    code = f"I({quote(column)} == event_level)"
+    return Factor(response.name, (column,), code, {"event_level": levels[1]}), str(levels[1])
+
+
+def open_rows(
+    source: Source, factors: list[Factor], missing: str, also: Sequence[str] = ()
+) -> CompleteRows:
+    source.prepare(columns_of(factors), also)
+    if source.n_rows == source.n_empty:
+        raise DataError("The data have no rows. Check the file, or the filter that made them.")
+    return CompleteRows(source, factors, missing)
+
+
+def _first_rows(values: Values, block: Block) -> Array:
+    return values.rows.positions(np.arange(min(values.rows.count, 8)))
+
+
+def probe(rows: CompleteRows) -> Block:
+    """A few complete rows, from which to learn types and typical values."""
+    block = rows.source.head(_PROBE_ROWS, rows.columns)
+    for factor in rows.factors:
+        _choose_integers(factor, block)
+    complete = evaluate(rows.factors, block).rows
+    if complete.count:
+        return block.take(complete.positions())
+    positions = np.concatenate(list(rows.map(_first_rows, "Reading")))
+    block = rows.source.take(positions[:_PROBE_ROWS], rows.columns)
+    for factor in rows.factors:
+        _choose_integers(factor, block)
+    return block
+
+
+def _choose_integers(factor: Factor, block: Block) -> None:
+    """Arithmetic is done in floats, unless it yields levels or needs true integers."""
+    if factor.column is not None:
+        return
+    missing = np.logical_or.reduce([block.columns[name].missing() for name in factor.columns])
+    factor.widen = True
+    if missing.all() or all(block.columns[name].kind != "integer" for name in factor.columns):
+        return
+    try:
+        value, coding = factor.compute(block.take(np.flatnonzero(~missing)))
+        factor.widen = coding is None and value.kind != "label"
+    except FormulaError:
+        factor.widen = False
+
+
+def _examine(
+    factor: Factor, block: Block, response: bool, events: bool
+) -> tuple[_patsy.Coding, bool] | None:
+    """Set a numeric factor's width; for another, return its coding and whether C() gave it."""
+    if factor.column is not None and factor.name == factor.column:
+        column, coding = block.columns[factor.column], None
+    else:
+        column, coding = factor.compute(block)
+        factor.learn_orders(block)
+    if column.kind == "time" and coding is None:
+        name = factor.name
+        raise DataError(
+            f"{name} holds dates or durations, which have no natural unit. Convert it first, as "
+            f"with (df[{name!r}] - df[{name!r}].min()) / pd.Timedelta(days=1), or write "
+            f"C({name}) for a level to each value."
+        )
+    factor.width = 1 if column.values.ndim == 1 else column.values.shape[1]
+    categorical = coding is not None or column.kind == "label"
+    if response and ((categorical and not events) or factor.width > 1):
+        raise _bad_response(factor, column)
+    if not (categorical or (column.kind == "boolean" and not response)):
+        return None
+    if factor.width > 1:
+        raise FormulaError(f"{factor.name} has several columns, so it cannot have levels.")
+    if coding is not None and coding.levels is not None:
+        coding = replace(coding, levels=_listed(factor, coding.levels))
+    return coding or _patsy.Coding(), coding is not None
+
+
+def _listed(factor: Factor, given: Iterable[Hashable]) -> list[Hashable]:
+    with factor.blamed():
+        levels = list(itertools.islice(given, MOST_LISTED_LEVELS + 1))
+        if len(levels) <= MOST_LISTED_LEVELS:
+            hash(tuple(levels))  # a list cannot be a level
+            return levels
+    raise FormulaError(
+        f"{factor.name[:200]} lists more than {MOST_LISTED_LEVELS:,} levels, which is the limit. "
+        "List those that occur, or leave out levels=."
+    )
+
+
+def _bad_response(factor: Factor, column: Column) -> DataError:
+    if factor.width > 1:
+        return DataError(f"The response {factor.name} has several columns. Fit one at a time.")
+    labels = column.coded().labels
+    example = next((label for label in labels if not looks_numeric(label)), labels[0])
+    cure = "Correct such cells or convert it with pd.to_numeric"
+    if len(labels) == 2:
+        cure = "For yes or no, use smglm with family='binomial'. Or convert it with pd.to_numeric"
+    return DataError(
+        f"The response {factor.name} is text or categorical (it holds {example!r}), but must be "
+        f"numeric or boolean. {cure}, or compare it with one value, as in "
+        f"I({factor.columns[0]} == {example!r})."
+    )
+
+
+def _constant(subterms: list[_patsy.Subterm], p: int) -> Array | None:
+    """The intercept, or a full set of dummies, as coefficients that give a column of ones."""
+    for subterm in subterms:
+        matrices = [subterm.contrasts.get(name) for name in subterm.factors]
+        if all(m is not None and np.array_equal(m, np.eye(len(m))) for m in matrices):
+            constant = np.zeros(p)
+            constant[subterm.start : subterm.start + subterm.width] = 1.0
+            return constant
+    return None

@@ -1,0 +1,143 @@
+"""Decide a factor's levels, and catch columns that were never meant to be factors."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from subsampled_ols._helpers.messages import listing, warn
+from subsampled_ols.errors import DataError, FormulaWarning
+from subsampled_ols.formula import _patsy
+from subsampled_ols.formula._factor import Factor, looks_numeric
+from subsampled_ols.formula._limits import MOST_COLUMNS
+from subsampled_ols.sources import Column
+
+_MOST_CODES = 20  # more distinct numbers than this are measurements, not codes for levels
+_DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
+_SHORT_WORD = 4
+_TYPOGRAPHY = str.maketrans("\u2010\u2013\u2014\u2212\u2018\u2019\u201c\u201d", "----''\"\"")
+_BETWEEN_WORDS = re.compile(r"(?<=[^\W\d_])[ ._-]+(?=[^\W\d_])")
+
+
+def _plain(label: Hashable) -> str:
+    """A label without what differs between two people's typing of it.
+
+    Signs and digits stay, since they tell 'A+' from 'A-', and so do the accents of short words.
+    """
+    if isinstance(label, float):  # 0.1 + 0.2 is not 0.3
+        return f"{label:.0f}" if label.is_integer() else f"{label:.14g}"
+    if not isinstance(label, str):
+        return str(label).casefold()
+    text = unicodedata.normalize("NFKD", label.casefold()).casefold().translate(_TYPOGRAPHY)
+    text = " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").split())
+    unaccented = "".join(c for c in text if not unicodedata.combining(c))
+    if unaccented.isascii() and len(unaccented) > _SHORT_WORD:
+        text = unaccented
+    return _BETWEEN_WORDS.sub("", text.rstrip(".,;: ") or text)
+
+
+def _told_apart(labels: list[Hashable]) -> str:
+    """With escapes, if they would look the same on the screen."""
+    composed = {unicodedata.normalize("NFKC", repr(label)) for label in labels}
+    show = ascii if len(composed) < len(labels) else repr
+    return " and ".join(show(label)[:80] for label in labels[:4])
+
+
+class LevelSet:
+    """The labels seen in complete rows, and any order that their columns declared."""
+
+    def __init__(self, factor: Factor, explicit: bool, column: Column) -> None:
+        self.name, self.explicit = factor.name, explicit
+        coded = column.coded()
+        if len(coded.labels) > 4 * len(coded):
+            present = np.unique(coded.values)
+        else:
+            present = np.flatnonzero(np.bincount(coded.values))
+        self.seen = {coded.labels[code] for code in present.tolist()}
+        self.orders = [coded.labels] if coded.declared else []
+        self.ordered = coded.ordered
+        self.boolean = column.kind == "boolean"
+        self._require_few()
+
+    def add(self, other: "LevelSet") -> "LevelSet":
+        self.seen |= other.seen
+        self.orders += [o for o in other.orders if not any(o is k or o == k for k in self.orders)]
+        self._require_few()
+        return self
+
+    def _require_few(self) -> None:
+        if len(self.seen) > MOST_COLUMNS:
+            self._refuse(f"more than {MOST_COLUMNS:,} distinct values")
+
+    def _refuse(self, problem: str) -> None:
+        self._check_text(refusing=True)
+        raise DataError(
+            f"{self.name} has {problem}, and each would get a column of its own. If it is an ID, "
+            "leave it out or pass it as groups=; otherwise merge its rare levels."
+        )
+
+    def _check_text(self, *, refusing: bool = False) -> None:
+        """Numbers or dates that arrived as text would silently become dummy columns."""
+        if self.explicit or self.orders or self.boolean:
+            return
+        on_purpose = f"If its values are levels, write C({self.name})."
+        if all(isinstance(label, str) and _DATE.fullmatch(label) for label in self.seen):
+            raise DataError(
+                f"{self.name} holds dates as text. Convert it with pd.to_datetime and then to a "
+                f"number of days. {on_purpose}"
+            )
+        words = _patsy.sorted_levels(label for label in self.seen if not looks_numeric(label))
+        numeric = len(self.seen) - len(words)
+        if numeric <= len(words):
+            return
+        stray = f"numbers but also {listing(words)}" if words else "numbers as text"
+        example = max(map(str, self.seen.difference(words)), key=lambda text: (len(text), text))
+        message = (
+            f"{self.name} holds {stray}, such as {example!r}, so it is text and "
+            "each value would get a column of its own. Convert it with pd.to_numeric(..., "
+            f"errors='coerce'), or for a CSV file see read_options. {on_purpose}"
+        )
+        if refusing or numeric > _MOST_CODES or (words and numeric >= 4 * len(words)):
+            raise DataError(message)
+        warn(message, FormulaWarning)
+
+    def _check_spellings(self) -> None:
+        groups: dict[str, list[Hashable]] = {}
+        for label in self.seen:
+            groups.setdefault(_plain(label), []).append(label)
+        twins = [sorted(group, key=repr) for _, group in sorted(groups.items()) if len(group) > 1]
+        if twins:
+            more = f"; and {len(twins) - 4:,} more such" if len(twins) > 4 else ""
+            warn(
+                f"{self.name} has levels that are spelt almost alike, and each is fitted apart: "
+                f"{'; '.join(map(_told_apart, twins[:4]))}{more}. If they are the same, recode "
+                "them. If not, list all the levels in C(..., levels=[...]).",
+                FormulaWarning,
+            )
+
+    def levels(self, coding: _patsy.Coding, n: int) -> list[Hashable]:
+        if len(self.seen) >= n > 2:
+            self._refuse("a different value in every row")
+        self._check_text()
+        order: Sequence[Hashable] | None = coding.levels
+        if order is None:  # whoever lists both spellings means both
+            self._check_spellings()
+        if order is not None and (unlisted := self.seen - set(order)):
+            raise DataError(
+                f"{self.name} meets {listing(unlisted)}, which its levels= lacks. Add the value, "
+                "or drop those rows."
+            )
+        if order is None and self.boolean:
+            return [False, True]
+        if order is None:
+            order = next((o for o in self.orders if self.seen.issubset(o)), None)
+        if order is None and self.ordered:
+            warn(
+                f"No part of the data orders all the levels of {self.name}, so they are sorted. "
+                "Give their order with C(..., levels=[...]).",
+                FormulaWarning,
+            )
+        if order is None:
+            return _patsy.sorted_levels(self.seen)
+        return [level for level in order if coding.fixed_size or level in self.seen]

@@ -1,0 +1,77 @@
+"""From a fit and a question to a covariance, by the table of covariance types."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from subsampled_ols._helpers.messages import warn
+from subsampled_ols.errors import InferenceWarning, OptionError
+from subsampled_ols.fitting import CorrectedFit, Fit, SubsampleFit
+from subsampled_ols.inference._records import CLUSTERED, Covariance, Inference, Question
+from subsampled_ols.inference.covariances._all_rows import classical, robust
+from subsampled_ols.inference.covariances._clusters import (
+    CLUSTERING_NOTE,
+    clustered,
+    jackknife_of_census,
+    jackknife_of_subsample,
+)
+from subsampled_ols.inference.covariances._population_form import (
+    checked_sandwich,
+    population_form,
+    population_meat,
+)
+from subsampled_ols.inference.covariances._sandwich import sandwich, with_eventless_rows, with_proxy
+from subsampled_ols.inference.covariances._theorems import asymptotic
+from subsampled_ols.sampling import DrawnSample, Scheme
+
+
+class _Formulas(NamedTuple):
+    on_census: Callable[[Fit, Question], Covariance]
+    on_subsample: Callable[[SubsampleFit, Question], Covariance]
+
+
+_HC = ("HC0", "HC1", "HC2", "HC3")
+
+COVARIANCES: dict[str | None, _Formulas] = {
+    None: _Formulas(classical, checked_sandwich),
+    **dict.fromkeys(_HC, _Formulas(robust, checked_sandwich)),
+    "nonrobust": _Formulas(classical, sandwich),
+    "population": _Formulas(robust, population_form),
+    "asymptotic": _Formulas(classical, asymptotic),
+    "cluster": _Formulas(clustered, clustered),
+    "CR3": _Formulas(jackknife_of_census, jackknife_of_subsample),
+}
+
+
+def wants_population_meat(scheme: Scheme, kind: str | None) -> bool:
+    """UNIF and PL are chosen for their speed, so they make no further pass unless asked to."""
+    return kind == "population" or (scheme.uses_leverage and kind in (None, *_HC))
+
+
+def full_has_no_ols_target() -> OptionError:
+    return OptionError(
+        "FULL is the full-data estimate itself, so target='ols' or 'full' has no error to "
+        "describe. Use target='beta0', or a sampling method."
+    )
+
+
+def infer(fit: Fit, question: Question) -> Inference:
+    if not isinstance(fit, SubsampleFit):
+        if question.target == "ols":
+            raise full_has_no_ols_target()
+        asked = replace(question, kind=question.kind or fit.estimator.census_covariance)
+        return Inference(fit, question, COVARIANCES[asked.kind].on_census(fit, asked))
+    kind = question.kind
+    if kind in CLUSTERED and question.target == "ols":
+        question.require_clusters()
+        warn(CLUSTERING_NOTE, InferenceWarning)
+        kind = None
+    readable = kind == "population" or isinstance(fit.sample, DrawnSample)
+    if question.meat is None and readable and wants_population_meat(fit.sample.scheme, kind):
+        question = replace(question, meat=population_meat(fit))
+    covariance = COVARIANCES[kind].on_subsample(fit, replace(question, kind=kind))
+    if fit.estimator.residuals_can_vanish():
+        covariance = with_eventless_rows(fit, question, covariance)
+    if isinstance(fit, CorrectedFit):
+        covariance = with_proxy(fit, question, covariance)
+    return Inference(fit, question, covariance)

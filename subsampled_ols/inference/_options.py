@@ -1,0 +1,115 @@
+"""The user's options for inference, in our spelling or statsmodels', and the one path to answer."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from subsampled_ols._helpers.checks import check_flag
+from subsampled_ols._helpers.messages import choice, nearest
+from subsampled_ols._helpers.types import Named, PerRow
+from subsampled_ols.errors import InputTypeError, OptionError
+from subsampled_ols.fitting import Fit
+from subsampled_ols.inference._diagnostics import warn_of_failure, warn_of_rank
+from subsampled_ols.inference._infer import COVARIANCES, infer
+from subsampled_ols.inference._records import CLUSTERED, Inference, Question
+
+_NEAREST = {
+    **dict.fromkeys(
+        ["hac", "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum"],
+        "Errors that allow for serial correlation are not supported. The nearest is "
+        "cov_type='cluster', with groups= naming each unit or each long stretch of time",
+    ),
+    **dict.fromkeys(["fixed scale", "fixed_scale"], "The nearest is 'nonrobust'"),
+    **dict.fromkeys(["robust", "hetero"], "Use 'HC1' or 'HC3'"),
+    "iid": "Use 'nonrobust'",
+    **dict.fromkeys(["cr1", "crv1"], "Use 'cluster'"),
+    **dict.fromkeys(["cr2", "crv3"], "Use 'CR3'"),
+}
+_COV_KWDS = ["groups", "use_t", "use_correction", "df_correction"]
+
+
+def _ways(groups: PerRow | None) -> list[PerRow]:
+    """One grouping, or two."""
+    if isinstance(groups, pd.DataFrame):
+        ways = [column for _, column in groups.items()]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        ways = list(groups.T)
+    elif isinstance(groups, list | tuple) and 0 < len(groups) <= 3:
+        ways = list(groups)
+    else:
+        ways = [] if groups is None else [groups]
+    if len(ways) > 2:
+        raise OptionError(
+            f"groups= holds {len(ways)} groupings. Clustering can be one-way or two-way."
+        )
+    return ways
+
+
+@dataclass(frozen=True)
+class InferenceOptions:
+    """How to infer. A field is None if it was not given."""
+
+    target: str | None
+    kind: str | None
+    groups: Sequence[PerRow]  # none, one or two ways
+    use_t: bool | None
+    use_correction: bool | None
+    df_correction: bool | None
+
+    @classmethod
+    def check(
+        cls,
+        target: str | None,
+        cov_type: str | None,
+        groups: PerRow | None = None,
+        cov_kwds: Named | None = None,
+        use_t: bool | None = None,
+    ) -> Self:
+        if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+            raise InputTypeError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
+        if hint := _NEAREST.get(str(cov_type).casefold()):
+            raise OptionError(f"cov_type={cov_type!r} is not available. {hint}.")
+        given = dict(cov_kwds or {})
+        for key in given:
+            if key not in _COV_KWDS:
+                raise OptionError(
+                    f"cov_kwds has no key {key!r} here. {nearest(str(key), _COV_KWDS)}"
+                )
+        if groups is not None and "groups" in given:
+            raise OptionError("groups was given twice. Pass it alone or in cov_kwds, not both.")
+        ways = _ways(given.pop("groups", groups))
+        given["use_t"] = given.get("use_t") if use_t is None else use_t
+        flags = {key: check_flag(key, value) for key, value in given.items() if value is not None}
+        if target is not None:
+            target = choice("target", target, ["beta0", "ols", "full"]).replace("full", "ols")
+        kind = "cluster" if ways else None
+        if cov_type is not None:
+            kind = choice("cov_type", cov_type, [known for known in COVARIANCES if known])
+        if ways and kind not in CLUSTERED:
+            raise OptionError(
+                f"groups= has no effect with cov_type={cov_type!r}. Use cov_type='cluster' or "
+                "'CR3', or leave groups out."
+            )
+        return cls(target, kind, ways, *map(flags.get, _COV_KWDS[1:]))
+
+    def changes(self) -> dict[str, Any]:
+        """The fields of a ``Question`` that these options set, apart from its clusters."""
+        given = vars(self) | {"groups": None}
+        return {name: value for name, value in given.items() if value is not None}
+
+
+def analyse(fit: Fit, options: InferenceOptions) -> Inference:
+    """Infer, and warn of whatever is plainly wrong."""
+    warn_of_rank(fit)
+    return answer(fit, Question(fit.sample.default_target, None), options)
+
+
+def answer(fit: Fit, earlier: Question, options: InferenceOptions) -> Inference:
+    """What the options leave open stays as in the earlier question."""
+    clusters = fit.sample.clusters(options.groups) if options.groups else earlier.clusters
+    inference = infer(fit, replace(earlier, clusters=clusters, **options.changes()))
+    warn_of_failure(inference)
+    return inference

@@ -1,0 +1,89 @@
+"""A covariance of θ, and the question that it answers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from subsampled_ols._helpers.linalg import variances
+from subsampled_ols._helpers.types import Array, PerRow
+from subsampled_ols.errors import OptionError
+from subsampled_ols.fitting import Fit
+
+CLUSTERED = ("cluster", "CR3")
+
+
+@dataclass(frozen=True)
+class PopulationMeat:
+    """Sums over all rows, in the coordinates of one sample's θ."""
+
+    sampling: Array  # V_sampling
+    data: Array  # V_data
+    per_draw: Array  # Σ u² xx'/π over the rows that are not certain
+    plain: Array  # Σ u² xx' over the same rows
+    curvature: Array  # Σ v xx' over all rows, if known; the sample's own is I
+
+
+@dataclass(frozen=True)
+class Question:
+    """What inference was asked for, with what had to be read from the data for it."""
+
+    target: str
+    kind: str | None  # None for the default
+    clusters: Sequence[PerRow] = ()  # one or two ways, as ``Sample.clusters`` gives them
+    meat: PopulationMeat | None = None
+    use_t: bool | None = None
+    use_correction: bool = True  # statsmodels' two options for clusters
+    df_correction: bool = True
+
+    def require_clusters(self) -> Sequence[PerRow]:
+        if not self.clusters:
+            raise no_groups()
+        return self.clusters
+
+    def total(self, sampling: Array, data: Array) -> Array:
+        return sampling if self.target == "ols" else sampling + data
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The two parts are given separately only where they cannot be had from the sample."""
+
+    kind: str
+    total: Array
+    parts: tuple[Array, Array] | None = None  # V_sampling and V_data
+    clusters: int | None = None
+    effective_clusters: Array | None = None  # for each coefficient
+    shortfall: float = 0.0  # the population form over HC3, if chance does not explain it
+    understated: Sequence[int] = ()  # the coefficients that this shortfall affects most
+    replaced: Array | None = None  # the HC3 for which the default took the population form
+    eventless: Sequence[int] = ()  # the coefficients whose rows have no residuals at all
+
+
+@dataclass(frozen=True)
+class Inference:
+    """A fit, and its covariance about one target."""
+
+    fit: Fit
+    question: Question
+    covariance: Covariance
+
+    @property
+    def target(self) -> str:
+        """As users see it: only least squares calls its full-data estimate "ols"."""
+        return self.fit.estimator.full_target if self.question.target == "ols" else "beta0"
+
+    @property
+    def clustering_ignored(self) -> bool:
+        return self.question.kind in CLUSTERED and self.covariance.clusters is None
+
+    def variances(self, loadings: Array) -> Array:
+        """NaN where two-way clustering, which subtracts, leaves a negative one."""
+        found = variances(loadings, self.covariance.total)
+        return np.where(found > 0, found, np.nan) if len(self.question.clusters) > 1 else found
+
+
+def no_groups() -> OptionError:
+    return OptionError(
+        "cov_type='cluster' or 'CR3' needs groups=: a column's name, or a label for each row."
+    )

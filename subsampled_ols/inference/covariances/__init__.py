@@ -1,0 +1,1 @@
+"""The formulas for the covariance of an estimate."""

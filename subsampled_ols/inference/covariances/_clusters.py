@@ -1,0 +1,207 @@
+"""Clustered covariances: the usual sandwich, and the leave-one-cluster-out jackknife (CR3).
+
+In whitened coordinates, s is a cluster's sum of scores and H its part of the curvature, so ΣH = I.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from subsampled_ols._helpers.types import Array, PerRow
+from subsampled_ols.design import build
+from subsampled_ols.errors import DataError, OptionError
+from subsampled_ols.fitting import Fit, RowTerms, SubsampleFit
+from subsampled_ols.formula import Values
+from subsampled_ols.inference._records import Covariance, Inference, Question
+from subsampled_ols.inference.covariances._all_rows import BlockFit
+from subsampled_ols.sampling import Groups
+from subsampled_ols.sources import Block
+
+CLUSTERING_NOTE = (
+    "Clustering does not affect target 'ols', since rows are drawn independently: the standard "
+    "errors are not clustered. For cluster-robust inference on the true coefficients use "
+    "target='beta0'."
+)
+
+_MOST_CELLS = 50_000_000  # in the H of all clusters, which CR3 holds for a FULL fit
+
+
+class _Rows(NamedTuple):
+    scores: Array  # w u root'x
+    rooted: Array  # √(w v) root'x
+
+
+_Sums = Callable[[Array, _Rows], Array]  # from cluster codes and rows to a line for each cluster
+
+
+def _rows(whitened: Array, weight: Array | float, terms: RowTerms) -> _Rows:
+    root = np.sqrt(np.broadcast_to(weight * terms.curvature, len(whitened)))
+    return _Rows(whitened * (weight * terms.residual)[:, None], whitened * root[:, None])
+
+
+def _sampled_rows(fit: SubsampleFit) -> _Rows:
+    return _rows(fit.influence.whitened, fit.sample.draw.weight, fit.terms)
+
+
+def _by_cluster(codes: Array, values: Array) -> Array:
+    return np.column_stack([np.bincount(codes, column) for column in values.T])
+
+
+def _of_equal_size(codes: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
+    """Clusters of one size with their rows stacked, so that NumPy does the looping."""
+    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[sizes > 0]):
+        clusters = np.flatnonzero(sizes == size)
+        yield clusters, rows[order[starts[clusters, None] + np.arange(size)]]
+
+
+def _shares(loadings: Array, codes: Array, rows: _Rows) -> Array:
+    """s, and then γ = a'Ha for each row a of the loadings."""
+    return _by_cluster(codes, np.hstack([rows.scores, np.square(rows.rooted @ loadings.T)]))
+
+
+def _curvatures(codes: Array, rows: _Rows) -> Array:
+    """s, and then H, flattened."""
+    k = rows.rooted.shape[1]
+    _require_room(codes.max() + 1, k)
+    out = np.empty((codes.max() + 1, k * k))
+    for clusters, stacked in _of_equal_size(codes, rows.rooted):
+        out[clusters] = (stacked.transpose(0, 2, 1) @ stacked).reshape(len(clusters), -1)
+    return np.hstack([_by_cluster(codes, rows.scores), out])
+
+
+def _require_room(clusters: int, k: int) -> None:
+    if clusters * k * k > _MOST_CELLS:
+        raise OptionError(
+            f"CR3 on all rows holds a matrix for each cluster, and {clusters:,} clusters by "
+            f"{k:,} coefficients are too many. With so many clusters use cov_type='cluster', or "
+            "fit a sample."
+        )
+
+
+def _block_sums(
+    rows: BlockFit, groups: Groups, sums: _Sums, values: Values, source: Block
+) -> tuple[list[Hashable], Array]:
+    column = groups.of(values, source).coded()
+    present, codes = np.unique(column.values, return_inverse=True)
+    block = build(rows.layout, values)
+    found = sums(codes, _rows(block.times(rows.linear), 1.0, rows.terms(block)))
+    return [column.labels[code] for code in present.tolist()], found
+
+
+def _totals(fit: Fit, ways: Sequence[PerRow], sums: _Sums) -> Array:
+    """A line of sums for each cluster, or intersection of two; for a census, from a pass."""
+    if isinstance(fit, SubsampleFit):
+        codes, *others = map(np.asarray, ways)
+        codes = pd.factorize(codes * len(codes) + others[0])[0] if others else codes
+        return sums(codes, _sampled_rows(fit))
+    rows = BlockFit(fit, "Clustering a FULL fit", dense=True)
+    groups = Groups.open(ways, rows.data)
+    slots: dict[Hashable, int] = {}
+    totals = np.zeros((0, 0))
+    job, size = partial(_block_sums, rows, groups, sums), rows.layout.block_rows
+    for labels, found in rows.data.rows.map(job, "Clusters", size, also=groups.columns):
+        places = [slots.setdefault(label, len(slots)) for label in labels]
+        if sums is _curvatures:
+            _require_room(len(slots), fit.estimate.rank)
+        if len(slots) > len(totals):
+            totals = np.pad(totals, [(0, len(slots)), (0, found.shape[1] - totals.shape[1])])
+        totals[places] += found
+    return totals[: len(slots)]
+
+
+def _effective(shares: Array) -> Array:
+    """(Σγ)²/Σγ², the effective number of clusters."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = shares / shares.sum(axis=0)
+        return 1 / np.square(shares).sum(axis=0)
+
+
+def effective_clusters(inference: Inference, loadings: Array) -> Array:
+    """For any linear functions. A pickled FULL fit can only offer its coefficients' least."""
+    fit, known = inference.fit, inference.covariance.effective_clusters
+    if known is not None and not isinstance(fit, SubsampleFit) and fit.sample.population is None:
+        return np.full(len(loadings), np.nanmin(known))
+    totals = _totals(fit, inference.question.clusters, partial(_shares, loadings))
+    return _effective(totals[:, loadings.shape[1] :])
+
+
+def _require_several(sums: Array) -> int:
+    if len(sums) < 2:
+        raise DataError("All rows are in one cluster. Clustering needs many; check groups=.")
+    return len(sums)
+
+
+def _clustered(fit: Fit, ways: Sequence[PerRow], corrected: bool) -> tuple[Array, int, Array]:
+    totals = _totals(fit, ways, partial(_shares, fit.coefficients[1]))
+    sums, shares = np.hsplit(totals, [k := len(fit.estimate.theta)])
+    count = _require_several(sums)
+    draws = fit.sample.draw.count.sum() if isinstance(fit, SubsampleFit) else fit.sample.n
+    factor = count / (count - 1) * (draws - 1) / (draws - k) if corrected else 1.0
+    return sums.T @ sums * factor, count, _effective(shares)
+
+
+def clustered(fit: Fit, question: Question) -> Covariance:
+    """Σ ss', with the small-sample factor of Stata and statsmodels.
+
+    Two ways are added, less their intersection (Cameron, Gelbach and Miller).
+    """
+    ways = question.require_clusters()
+    found = [_clustered(fit, [way], question.use_correction) for way in ways]
+    totals, counts, effective = zip(*found, strict=True)
+    total = np.sum(totals, axis=0)
+    if len(ways) > 1:
+        total = total - _clustered(fit, ways, question.use_correction)[0]
+    return Covariance("cluster", total, None, min(counts), np.min(effective, axis=0))
+
+
+def _deletions(fit: Fit, sums: Array, values: Array, vectors: Array) -> Array:
+    """θ̂ less its value without each cluster: (I - H)⁻¹s, from H's eigenvalues and row vectors."""
+    alone = values > 1 - 1e-8
+    gains = np.where(alone, -1.0, values / np.where(alone, 1.0, 1 - values))
+    steps = sums + np.einsum("gj,gjk->gk", np.einsum("gjk,gk->gj", vectors, sums) * gains, vectors)
+    coefficients, loadings = map(np.nan_to_num, fit.coefficients)
+    for g in np.flatnonzero(alone.any(axis=1)):
+        # Only this cluster identifies some coefficients. Without it they are 0, as by a
+        # generalised inverse, which errs on the safe side.
+        null = vectors[g, alone[g]].T
+        steps[g] += (
+            null
+            @ np.linalg.lstsq(loadings @ null, coefficients - loadings @ steps[g], rcond=None)[0]
+        )
+    return steps
+
+
+def _one_way(question: Question) -> Sequence[PerRow]:
+    if len(ways := question.require_clusters()) > 1:
+        raise OptionError("CR3 takes one grouping. For two-way clusters use cov_type='cluster'.")
+    return ways
+
+
+def _jackknife(steps: Array, shares: Array) -> Covariance:
+    count = _require_several(steps)
+    return Covariance(
+        "CR3", steps.T @ steps * ((count - 1) / count), None, count, _effective(shares)
+    )
+
+
+def jackknife_of_census(fit: Fit, question: Question) -> Covariance:
+    k, loadings = len(fit.estimate.theta), fit.coefficients[1]
+    sums, flat = np.hsplit(_totals(fit, _one_way(question), _curvatures), [k])
+    curvatures = flat.reshape(-1, k, k)
+    values, vectors = np.linalg.eigh(curvatures)
+    shares = np.einsum("gjk,jk->gj", loadings @ curvatures, loadings)
+    return _jackknife(_deletions(fit, sums, values, vectors.transpose(0, 2, 1)), shares)
+
+
+def jackknife_of_subsample(fit: SubsampleFit, question: Question) -> Covariance:
+    codes, rows = np.asarray(_one_way(question)[0]), _sampled_rows(fit)
+    steps, shares = np.hsplit(_shares(fit.coefficients[1], codes, rows), [len(fit.estimate.theta)])
+    for clusters, stacked in _of_equal_size(codes, rows.rooted):
+        _, singular, vectors = np.linalg.svd(stacked, full_matrices=False)
+        steps[clusters] = _deletions(fit, steps[clusters], singular**2, vectors)
+    return _jackknife(steps, shares)

@@ -1,0 +1,154 @@
+"""The population form: the bread from the sample, and the meat from all rows.
+
+    V_sampling = B [ Σ over all rows (c/m) u² xx' ] B,    V_data = B [ Σ over all rows u² xx' ] B
+
+A sandwich from the sample cannot see large residuals that were not drawn. This one can, so it also
+serves to check HC3.
+"""
+
+from dataclasses import replace
+from functools import partial, reduce
+
+import numpy as np
+
+from subsampled_ols._helpers.linalg import invert_upper, variances, weighted_gram
+from subsampled_ols._helpers.types import Array
+from subsampled_ols.design import Submatrix, add_pieces, build, strips
+from subsampled_ols.fitting import Estimator, Fit, SubsampleFit, fit_sample
+from subsampled_ols.formula import Values
+from subsampled_ols.inference._records import Covariance, PopulationMeat, Question
+from subsampled_ols.inference.covariances._all_rows import BlockFit
+from subsampled_ols.inference.covariances._sandwich import row_weights, sandwich, squared_error
+from subsampled_ols.sampling import Census, Distribution, Mixture, Population, RowScores, Scheme
+from subsampled_ols.sources import Block
+
+_PURPOSE = "cov_type='population'"
+_WIDEST_WHOLE_SUM = 48  # dense columns, beyond which a sketch sums only the large residuals
+_LARGE = 2.5**2  # a squared residual over its variance; 1.2% of normal errors exceed it
+_LEAST_SHORTFALL = 2.0
+
+
+def _summand(
+    rows: BlockFit,
+    mixture: Mixture,
+    cutoff: float,
+    scores: RowScores,
+    values: Values,
+    _: Block,
+) -> list[Array]:
+    """The pieces of Σ u² xx'/π and then those of Σ u² xx', for rows whose u² passes the cutoff."""
+    probability = scores.drawable(mixture)
+    probability[probability == 0] = np.inf  # rows that are never drawn
+    plain = np.ones(len(probability))
+    plain[scores.certain] = 0.0
+    if rows.residual and not cutoff:  # the block squares the residuals as it goes
+        parts = strips(rows.layout, values, np.divide(1.0, probability, out=probability), plain)
+        return reduce(add_pieces, (_of_strip(rows, *part) for part in parts))
+    block = build(rows.layout, values)
+    influence = rows.influence(block)
+    squares = np.multiply(plain, np.square(influence.residual), out=plain)
+    if cutoff:
+        large = np.flatnonzero(squares > cutoff * influence.variance)
+        block = Submatrix(rows.layout, block.dense_rows(large), [])
+        squares, probability = squares[large], probability[large]
+    return rows.pieces(block, np.divide(squares, probability, out=probability), squares)
+
+
+def _of_strip(rows: BlockFit, block: Submatrix, weights: list[Array]) -> list[Array]:
+    if block.weights is not None:
+        weights = [each * np.square(block.weights) for each in weights]
+    return rows.pieces(block, *weights, residual=rows.residual)
+
+
+def _full_fit(population: Population, estimator: Estimator) -> tuple[Fit, BlockFit]:
+    full = fit_sample(Census.of(population), estimator)
+    return full, BlockFit(full, _PURPOSE)
+
+
+def share_population_pass(population: Population, scheme: Scheme, estimator: Estimator) -> None:
+    """Call it before the draw. The full fit's sums are the same for every sample."""
+    distribution = population.distribution(scheme)
+    if estimator.found_while_scoring(distribution):
+        rows = _full_fit(population, estimator)[1]
+        distribution.share(partial(_summand, rows, distribution.drawn, 0.0))
+
+
+def _from_full_fit(fit: SubsampleFit, distribution: Distribution) -> tuple[list[Array], Array]:
+    """The two sums and the curvature, and the sampled rows' residuals."""
+    population = fit.sample.all_rows(_PURPOSE)
+    full, rows = _full_fit(population, fit.estimator)
+    pieces = distribution.shared_total(partial(_summand, rows, distribution.drawn, 0.0))
+    change = (population.exact.upper @ fit.estimate.root).T
+    sums = [change @ part @ change.T for part in rows.grams(pieces)]
+    predictor = fit.sample.x @ full.estimate.coefficients
+    residual = fit.estimator.terms(fit.sample.observed, predictor, full.estimate).residual
+    return [*sums, change @ change.T], residual
+
+
+def _from_own_fit(fit: SubsampleFit, distribution: Distribution) -> tuple[list[Array], Array]:
+    """The same with the sample's coefficients. On a wide design it costs O(np), not O(np²)."""
+    rows = BlockFit(fit, _PURPOSE, exact=not distribution.scorer.sketched)
+    draw, influence = fit.sample.draw, fit.influence
+    cutoff = _LARGE if len(rows.layout.dense) > _WIDEST_WHOLE_SUM and not rows.layout.coded else 0.0
+    sums = rows.grams(distribution.total(partial(_summand, rows, distribution.drawn, cutoff)))
+    if cutoff:  # the sample stands in for the small residuals, as in HC3
+        small = (influence.residual**2 <= cutoff * influence.variance) & ~draw.certain
+        weights = draw.weight * squared_error("HC3", influence, draw.count, 0, 0) * small
+        per_draw = weights / np.where(draw.certain, 1.0, draw.probability)
+        sums = add_pieces(sums, [weighted_gram(influence.whitened, w) for w in (per_draw, weights)])
+    return [*sums, np.eye(len(sums[0]))], influence.residual
+
+
+def population_meat(fit: SubsampleFit) -> PopulationMeat:
+    sample, draw, whitened = fit.sample, fit.sample.draw, fit.influence.whitened
+    distribution = sample.all_rows(_PURPOSE).distribution(sample.scheme)
+    sums = _from_full_fit if fit.estimator.found_while_scoring(distribution) else _from_own_fit
+    (per_draw, plain, curvature), residual = sums(fit, distribution)
+    sampling = per_draw / draw.rate
+    if not draw.replace:  # c/m is 1/(rate π) - 1, or 0 for rows so likely that they were all drawn
+        sure = (draw.expected == 1) & ~draw.certain
+        excess = (1 - 1 / (draw.rate * draw.probability[sure])) * residual[sure] ** 2
+        values, vectors = np.linalg.eigh(sampling - plain + weighted_gram(whitened[sure], excess))
+        sampling = weighted_gram(vectors.T, np.where(values > 1e-12 * np.trace(plain), values, 0.0))
+    # Certain rows have so much leverage that their residuals need HC3's correction.
+    certain = weighted_gram(whitened[draw.certain], row_weights(fit, "HC3")[1][draw.certain])
+    return PopulationMeat(sampling, plain + certain, per_draw, plain, curvature)
+
+
+def population_form(fit: SubsampleFit, question: Question) -> Covariance:
+    found = question.meat or population_meat(fit)
+    parts = found.sampling, found.data
+    return Covariance("population", question.total(*parts), parts)
+
+
+def chance_shortfall(columns: int, rows: int) -> float:
+    """The shortfall that HC3 seldom exceeds on normal data; docs/calibration.md has the study."""
+    return max(_LEAST_SHORTFALL, float(np.exp((4.2 * columns**0.5 + 2) / rows**0.5)))
+
+
+def largest_ratio(first: Array, second: Array) -> float:
+    """The largest ratio of two covariances in any direction: their generalised eigenvalue."""
+    if not (np.isfinite(first + second).all() and first.any()):
+        return 0.0
+    floor = 1e-10 * np.trace(first + second) / len(first) * np.eye(len(first))
+    root = invert_upper(np.linalg.cholesky(second + floor).T)
+    return float(np.linalg.eigvalsh(root.T @ first @ root)[-1])
+
+
+def checked_sandwich(fit: SubsampleFit, question: Question) -> Covariance:
+    """The sandwich, unless all rows show it to be too small. Asked for by name, it stays."""
+    own = sandwich(fit, question)
+    if question.meat is None:
+        return own
+    population, rank = population_form(fit, question), len(own.total)
+    hc3 = own if own.kind == "HC3" else sandwich(fit, replace(question, kind="HC3"))
+    rounding = fit.rounding * fit.sample.n * np.eye(rank)
+    ratio = largest_ratio(population.total, hc3.total + rounding)
+    if ratio <= chance_shortfall(rank, fit.sample.r):
+        return own
+    loadings = fit.coefficients[1]
+    found, needed = (variances(loadings, form.total) for form in (hc3, population))
+    ratios = needed / np.maximum(found, 1e-12 * needed + np.finfo(float).tiny)
+    worst = [j for j in np.argsort(-ratios).tolist() if ratios[j] > 1.5]
+    chosen = own if question.kind else replace(population, replaced=own.total)
+    return replace(chosen, shortfall=ratio, understated=worst)

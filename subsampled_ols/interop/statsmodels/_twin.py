@@ -1,0 +1,65 @@
+"""statsmodels' own result for a FULL fit, built on demand, for the tools that need one."""
+
+import copy
+import sys
+from functools import cache, cached_property
+from typing import Any
+
+from subsampled_ols.fitting import SubsampleFit
+from subsampled_ols.inference import Inference, Reference
+from subsampled_ols.interop._refusals import needs_data, needs_full
+from subsampled_ols.interop.statsmodels._counterparts import COUNTERPARTS
+from subsampled_ols.interop.statsmodels._model import ModelDescription, StatsmodelsModel
+
+
+@cache
+def _derived(ours: type, theirs: type) -> type:
+    return type(ours.__name__, (ours, theirs), {"__module__": ours.__module__})
+
+
+def apparent_class(ours: type, inference: Inference | None) -> type:
+    """What a result gives as its ``__class__``. It has no inference while it is being unpickled.
+
+    ``linear_reset`` and other tools insist on an instance of statsmodels' wrapper of results.
+    Deriving from that outright would make importing this package slow.
+    """
+    if inference is None or (theirs := COUNTERPARTS.get(inference.fit.estimator.name)) is None:
+        return ours
+    wrapper = getattr(sys.modules.get(theirs.module), theirs.wrapper, None)
+    return ours if wrapper is None else _derived(ours, wrapper)
+
+
+class Twin:
+    """In a refusal, ``what`` names the tool that was asked for, and ``instead`` ends the advice."""
+
+    def __init__(self, inference: Inference, model: StatsmodelsModel | ModelDescription) -> None:
+        self._inference, self._model = inference, model
+
+    def results(self, what: str, instead: str = "") -> Any:
+        if isinstance(self._inference.fit, SubsampleFit):
+            raise needs_full(what, instead)
+        if isinstance(self._model, ModelDescription):
+            raise needs_data(what)
+        return self._with_our_covariance
+
+    @cached_property
+    def _with_our_covariance(self) -> Any:
+        fit, covariance = self._inference.fit, self._inference.covariance
+        fitted = self._model._in_memory().fitted
+        twin, reference = copy.copy(fitted._results), Reference.of(self._inference).joint
+        twin._cache, twin.use_t = {}, reference.use_t
+        if covariance.kind != "nonrobust":
+            loadings = fit.design.user_columns(fit.estimate.root)
+            twin.cov_params_default = loadings @ covariance.total @ loadings.T
+            twin.cov_type, twin.df_resid_inference = covariance.kind, reference.df
+        return type(fitted)(twin)
+
+    def unweighted(self, what: str, instead: str = "") -> Any:
+        """WLS has no measures of influence, so as in R it becomes OLS on the scaled rows."""
+        from statsmodels.regression.linear_model import OLS
+
+        twin = self.results(what, instead)
+        if "weights" not in self._inference.fit.design.extras:
+            return twin
+        data, root = twin.model.data, twin.model.weights**0.5
+        return OLS(data.orig_endog.mul(root, axis=0), data.orig_exog.mul(root, axis=0)).fit()

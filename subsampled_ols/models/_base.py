@@ -1,0 +1,165 @@
+"""What all models share: the one path from a formula and data to results."""
+
+from __future__ import annotations  # so that help() shows the short names of types
+
+from collections.abc import Sequence
+from typing import Generic, Self, TypeVar
+
+from subsampled_ols._helpers.checks import refuse_options
+from subsampled_ols._helpers.progress import reporting
+from subsampled_ols._helpers.threads import blas_threads_for
+from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Seed
+from subsampled_ols.errors import InputTypeError, OptionError
+from subsampled_ols.fitting import Estimator, fit_sample
+from subsampled_ols.formula import Specification
+from subsampled_ols.inference import InferenceOptions, analyse
+from subsampled_ols.interop import StatsmodelsModel
+from subsampled_ols.models._options import SamplingOptions, require_compatible
+from subsampled_ols.planning import ProxyOptions, SamplePlan, fit_plan
+from subsampled_ols.results import BaseResults
+from subsampled_ols.sampling import ScoringOptions
+from subsampled_ols.sources import ReadOptions, open_source
+
+R = TypeVar("R", bound=BaseResults)
+
+
+class BaseModel(StatsmodelsModel, Generic[R]):
+    _results_class: type[R]
+
+    def __init__(self, *args: object, **options: object) -> None:
+        raise InputTypeError(f"Make this model with {type(self).__name__}.from_formula.")
+
+    @classmethod
+    def _open(
+        cls,
+        estimator: Estimator,
+        specification: Specification,
+        data: Data,
+        reading: ReadOptions,
+        also: Sequence[str] = (),
+    ) -> Self:
+        """The body of ``from_formula``. The columns in ``also`` will be wanted by the fit."""
+        if isinstance(data, SamplePlan):
+            raise InputTypeError(
+                "A plan has its sample already. Pass it to smols, smglm or smquantreg."
+            )
+        design_data = estimator.open(specification, open_source(data, reading), also)
+        self = cls.__new__(cls)
+        self._population, self._estimator = estimator.population(design_data), estimator
+        return self
+
+    @classmethod
+    def _call(
+        cls,
+        estimator: Estimator,
+        specification: Specification,
+        data: Data | SamplePlan,
+        reading: ReadOptions,
+        sampling: SamplingOptions,
+        inference: InferenceOptions,
+        proxies: ProxyOptions,
+    ) -> R:
+        """The body of ``smols``, ``smglm`` and ``smquantreg``."""
+        require_compatible(sampling, inference)
+        if isinstance(data, SamplePlan):
+            sampling.require_defaults()
+            fit = fit_plan(data._planned, estimator, specification, proxies, reading)
+            return cls._results_class(analyse(fit, inference))
+        if proxies.proxy is not None or proxies.population is not None:
+            raise OptionError(
+                "proxy= and population= are for a plan. Pass a SamplePlan as data: make one with "
+                "plan_sample, or with SamplePlan.from_rows for rows that are measured already."
+            )
+        also = [groups for groups in inference.groups if isinstance(groups, str)]
+        return cls._open(estimator, specification, data, reading, also)._fit(sampling, inference)
+
+    def __reduce__(self) -> str:
+        raise InputTypeError("A model refers to all the data. Pickle its results instead.")
+
+    @property
+    def formula(self) -> str | None:
+        """The formula as given; None for arrays."""
+        return self._population.data.design.formula
+
+    @property
+    def endog_names(self) -> str | None:
+        """The name of the response."""
+        response = self._population.data.design.response
+        return response.name if response else None
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the design's columns."""
+        return list(self._population.data.design.names)
+
+    @property
+    def nobs(self) -> float:
+        """n, the number of complete rows."""
+        return float(self._population.data.n)
+
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        r: int | None = None,
+        target: str | None = None,
+        replace: bool = True,
+        cov_type: str | None = None,
+        groups: PerRow | None = None,
+        cov_kwds: Named | None = None,
+        use_t: bool | None = None,
+        scores: str = "auto",
+        shrinkage: float = 0.9,
+        leverage_mix: float | None = None,
+        certain_leverage: float | None = 0.5,
+        focus: Contrasts | None = None,
+        residual_aware: bool = False,
+        rng: Seed = None,
+        progress: Progress = "auto",
+        **unsupported: object,
+    ) -> R:
+        """Draw a sample and fit it. Scores are kept, so a later fit by the same method is quick.
+
+        Parameters
+        ----------
+        method, r, replace, rng
+            How the rows are drawn, as in ``smols``.
+        scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
+            How their probabilities are tuned, as in ``smols``.
+        target, cov_type, groups, cov_kwds, use_t
+            What the intervals and tests describe, as in ``smols``.
+        progress
+            As in ``smols``.
+
+        Returns
+        -------
+        SubsampledOLSResults, SubsampledGLMResults or SubsampledQuantRegResults
+            The results of this kind of model.
+
+        Examples
+        --------
+        >>> from subsampled_ols import SubsampledOLS, datasets
+        >>> flights = datasets.make_flights(50_000, rng=0)  # simulated
+        >>> model = SubsampledOLS.from_formula("delay ~ taxi_in + dep_delay", flights)
+        >>> res = model.fit("ICNLEV", r=2000, rng=1)
+        >>> res.method, res.r, res.target
+        ('ICNLEV', 2000, 'ols')
+        """
+        refuse_options(unsupported, self.fit)
+        scoring = ScoringOptions.check(
+            method, scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
+        )
+        sampling = SamplingOptions.check(scoring, r, replace, rng)
+        inference = InferenceOptions.check(target, cov_type, groups, cov_kwds, use_t)
+        require_compatible(sampling, inference)
+        with reporting(progress):
+            return self._fit(sampling, inference)
+
+    def _fit(self, sampling: SamplingOptions, inference: InferenceOptions) -> R:
+        design = self._population.data.design
+        design.require_response()
+        with blas_threads_for(design.p):
+            sample = sampling.sample(self._population, self._estimator, inference)
+            return self._results_class(
+                analyse(fit_sample(sample, self._estimator), inference), self
+            )

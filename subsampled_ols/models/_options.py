@@ -1,0 +1,81 @@
+"""How to sample: the options, checked before any data are read, and the sample they ask for."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from subsampled_ols._helpers.checks import (
+    check_draws,
+    check_flag,
+    check_rows,
+    check_size,
+    seed_from,
+)
+from subsampled_ols._helpers.types import Seed
+from subsampled_ols.errors import OptionError
+from subsampled_ols.fitting import Estimator
+from subsampled_ols.inference import (
+    CLUSTERED,
+    InferenceOptions,
+    full_has_no_ols_target,
+    no_groups,
+    share_population_pass,
+    wants_population_meat,
+)
+from subsampled_ols.sampling import (
+    Census,
+    DrawnSample,
+    Population,
+    ScoringOptions,
+    default_size,
+    small_enough_for_full,
+)
+
+
+@dataclass(frozen=True)
+class SamplingOptions:
+    scoring: ScoringOptions
+    r: int | None
+    replace: bool
+    seed: int
+
+    @classmethod
+    def check(cls, scoring: ScoringOptions, r: int | None, replace: bool, rng: Seed) -> Self:
+        if scoring.method == "FULL" and r is not None:
+            raise OptionError("FULL uses every row. Leave out r, or name a sampling method.")
+        r = None if r is None else check_rows("r", r)
+        return cls(scoring, r, check_flag("replace", replace), seed_from(rng))
+
+    def require_defaults(self) -> None:
+        if self.r is not None or self.scoring.focus is not None or self.scoring != ScoringOptions():
+            raise OptionError(
+                "A plan's rows are chosen already, so method=, r= and the other options of "
+                "sampling do not apply. Give them to plan_sample."
+            )
+
+    def sample(
+        self, population: Population, estimator: Estimator, inference: InferenceOptions
+    ) -> Census | DrawnSample:
+        data, p = population.data, population.data.design.p
+        if self.scoring.method == "FULL":
+            return Census.of(population)
+        scheme = estimator.scheme(self.scoring, data.design)
+        if self.r is not None:
+            check_size(self.r, p)
+            check_draws(self.r, data.source.n_rows)
+        free = self.scoring.method == "auto" and self.r is None and inference.target != "ols"
+        if not (free and small_enough_for_full(data.source.n_rows, p)):
+            population.distribution(scheme)  # its pass counts the complete rows
+        if free and small_enough_for_full(data.rows.count or data.source.n_rows, p):
+            return Census.of(population)
+        r = self.r or default_size(data.n, p)
+        check_size(r, p, None if self.replace else data.n)
+        if wants_population_meat(scheme, inference.kind):
+            share_population_pass(population, scheme, estimator)
+        return DrawnSample.of(population, scheme, r, self.replace, self.seed)
+
+
+def require_compatible(sampling: SamplingOptions, inference: InferenceOptions) -> None:
+    if inference.kind in CLUSTERED and not inference.groups:
+        raise no_groups()
+    if sampling.scoring.method == "FULL" and inference.target == "ols":
+        raise full_has_no_ols_target()

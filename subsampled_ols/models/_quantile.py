@@ -1,0 +1,147 @@
+"""Quantile regression."""
+
+from __future__ import annotations  # so that help() shows the short names of types
+
+from collections.abc import Mapping
+from typing import Self
+
+import numpy as np
+
+from subsampled_ols._helpers.checks import check_share, refuse_options
+from subsampled_ols._helpers.progress import reporting
+from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Seed
+from subsampled_ols.errors import OptionError
+from subsampled_ols.fitting import Quantile
+from subsampled_ols.formula import Extras, Specification, caller_scope
+from subsampled_ols.inference import InferenceOptions
+from subsampled_ols.models._base import BaseModel
+from subsampled_ols.models._options import SamplingOptions
+from subsampled_ols.planning import ProxyOptions, SamplePlan
+from subsampled_ols.results import SubsampledQuantRegResults
+from subsampled_ols.sampling import ScoringOptions
+from subsampled_ols.sources import ReadOptions
+
+
+class SubsampledQuantReg(BaseModel[SubsampledQuantRegResults]):
+    """A quantile regression, to be fitted any number of times. ``smquantreg`` makes one."""
+
+    __module__ = "subsampled_ols"
+    _results_class = SubsampledQuantRegResults
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        q: float = 0.5,
+        weights: PerRow | None = None,
+        subset: PerRow | None = None,
+        missing: str = "drop",
+        read_options: Named | None = None,
+        progress: Progress = "auto",
+    ) -> Self:
+        """Make the model for a formula and one quantile, without fitting it.
+
+        Parameters
+        ----------
+        formula, data, q, weights, subset, missing, read_options, progress
+            As in ``smquantreg``.
+
+        Returns
+        -------
+        SubsampledQuantReg
+
+        Examples
+        --------
+        >>> from subsampled_ols import SubsampledQuantReg, datasets
+        >>> flights = datasets.make_flights(50_000, rng=0)  # simulated
+        >>> model = SubsampledQuantReg.from_formula("delay ~ dep_delay + taxi_out", flights, q=0.9)
+        >>> model.fit(r=2000, rng=1).q
+        0.9
+        """
+        specification = Specification(formula, caller_scope(), missing, Extras(weights, subset))
+        with reporting(progress):
+            return cls._open(_quantile(q), specification, data, ReadOptions.check(read_options))
+
+
+def _quantile(q: float) -> Quantile:
+    if np.ndim(q):
+        raise OptionError("q must be one number. Fit each quantile with a call of its own.")
+    return Quantile(check_share("q", q))
+
+
+def smquantreg(
+    formula: str,
+    data: Data | SamplePlan,
+    *,
+    q: float = 0.5,
+    method: str = "auto",
+    r: int | None = None,
+    target: str | None = None,
+    replace: bool = True,
+    cov_type: str | None = None,
+    groups: PerRow | None = None,
+    cov_kwds: Named | None = None,
+    use_t: bool | None = None,
+    weights: PerRow | None = None,
+    subset: PerRow | None = None,
+    proxy: Mapping[str, str] | None = None,
+    population: Data | None = None,
+    scores: str = "auto",
+    shrinkage: float = 0.9,
+    leverage_mix: float | None = None,
+    certain_leverage: float | None = 0.5,
+    focus: Contrasts | None = None,
+    residual_aware: bool = False,
+    missing: str = "drop",
+    rng: Seed = None,
+    progress: Progress = "auto",
+    read_options: Named | None = None,
+    **unsupported: object,
+) -> SubsampledQuantRegResults:
+    """Fit a quantile regression on the rows that matter most.
+
+    Parameters
+    ----------
+    formula, data
+        As in ``smols``.
+    q
+        The quantile, between 0 and 1.
+    target
+        ``"beta0"``, the true coefficients, or ``"full"``, the estimate from all rows.
+    weights
+        Each row's loss is multiplied by its weight.
+    method, r, replace, rng, scores, shrinkage, leverage_mix, certain_leverage, focus
+        How the rows are drawn, as in ``smols``.
+    residual_aware
+        Must be False, since only the sign of a residual counts for a quantile.
+    cov_type, groups, cov_kwds, use_t, subset, proxy, population, missing, progress, read_options
+        As in ``smols``, except that FULL defaults to ``cov_type="HC0"``.
+
+    Returns
+    -------
+    SubsampledQuantRegResults
+
+    Examples
+    --------
+    >>> from subsampled_ols import datasets, smquantreg
+    >>> flights = datasets.make_flights(50_000, rng=0)  # simulated
+    >>> res = smquantreg("delay ~ dep_delay + taxi_out", flights, q=0.9, rng=1)
+    >>> round(float(res.params["dep_delay"]), 1)
+    1.0
+    """
+    refuse_options(unsupported, smquantreg)
+    scoring = ScoringOptions.check(
+        method, scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
+    )
+    with reporting(progress):
+        return SubsampledQuantReg._call(
+            _quantile(q),
+            Specification(formula, caller_scope(), missing, Extras(weights, subset)),
+            data,
+            ReadOptions.check(read_options),
+            SamplingOptions.check(scoring, r, replace, rng),
+            InferenceOptions.check(target, cov_type, groups, cov_kwds, use_t),
+            ProxyOptions(proxy, population),
+        )

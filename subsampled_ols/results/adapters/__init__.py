@@ -1,1 +1,0 @@
-"""What other packages need in order to read our results."""

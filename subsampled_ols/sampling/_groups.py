@@ -1,0 +1,97 @@
+"""The cluster to which each row belongs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from subsampled_ols._helpers.messages import counted
+from subsampled_ols._helpers.types import Array, PerRow
+from subsampled_ols.design import DesignData
+from subsampled_ols.errors import DataError
+from subsampled_ols.formula import Values
+from subsampled_ols.sources import Block, Column, concatenate, require_aligned, to_column, within
+
+
+def cluster_column(given: PerRow, size: int, rows: str) -> Column:
+    column = to_column(given, "groups")
+    if column.values.shape != (size,):
+        raise DataError(
+            f"groups has shape {column.values.shape}, but needs one label for each of the "
+            f"{size:,} {rows}. Pass such an array, or the name of a column."
+        )
+    return column
+
+
+def require_labelled(column: Column) -> Column:
+    if missing := int(np.count_nonzero(column.missing())):
+        raise DataError(
+            f"groups is missing for {counted(missing)} or more that the model uses. Give them a "
+            "label, or drop them."
+        )
+    return column
+
+
+def cluster_codes(column: Column) -> Array:
+    return np.asarray(pd.factorize(require_labelled(column).coded().values)[0])
+
+
+def _opened(given: PerRow, data: DesignData) -> str | Column:
+    source = data.source
+    if isinstance(given, str):
+        source.prepare([given])
+        return given
+    if np.shape(given) == (data.n,) != (source.n_rows,):  # statsmodels' way: the complete rows
+        positions, column = data.positions(), to_column(given, "groups").coded()
+        require_aligned("groups", given, source.index(positions))
+        codes = np.full(source.n_rows, -1)
+        codes[positions] = column.values
+        return replace(column, values=codes)
+    column = cluster_column(given, source.n_rows, "rows of the data, complete or not")
+    if isinstance(given, pd.Series):
+        require_aligned("groups", given, source.index())
+    return column
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Columns of the source, or labels for all of its rows. Several give their intersection."""
+
+    given: Sequence[str | Column]
+
+    @classmethod
+    def open(cls, given: Sequence[PerRow], data: DesignData) -> Self:
+        return cls([_opened(part, data) for part in given])
+
+    @property
+    def columns(self) -> list[str]:
+        return [part for part in self.given if isinstance(part, str)]
+
+    def _labels(self, block: Block, rows: Array) -> Column:
+        first, *others = (
+            require_labelled(
+                block.columns[part][rows] if isinstance(part, str) else part[block.start + rows]
+            )
+            for part in self.given
+        )
+        if not others:
+            return first
+        codes, pairs = pd.MultiIndex.from_arrays(
+            [c.objects() for c in (first, *others)]
+        ).factorize()
+        return Column("label", codes, labels=pairs.tolist())
+
+    def of(self, values: Values, block: Block) -> Column:
+        """The labels of a block's complete rows."""
+        return self._labels(block, values.rows.positions() - block.start)
+
+    def _pick(self, positions: Array, values: Values, block: Block) -> Column:
+        self.of(values, block)  # a missing label is an error whether or not its row was drawn
+        return self._labels(block, within(positions, block.start, block.size))
+
+    def codes(self, data: DesignData, positions: Array) -> Array:
+        parts = data.rows.map(partial(self._pick, positions), "Clusters", also=self.columns)
+        return cluster_codes(concatenate([part for part in parts if len(part)], "groups"))

@@ -1,0 +1,1 @@
+"""Give each row its probability of being drawn."""

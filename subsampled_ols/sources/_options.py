@@ -1,0 +1,70 @@
+"""What a user may say about the files to be read, in place of our guesses."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+
+from subsampled_ols._helpers.messages import choice, nearest
+from subsampled_ols._helpers.types import Named
+from subsampled_ols.errors import InputTypeError, OptionError
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The user's overrides. None means "find out"."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip_rows: int | None = None
+    skip_after_header: int | None = None
+    column_names: Sequence[str] | None = None
+    na_values: Sequence[str] | None = None
+    column_types: Mapping[str, str] = field(default_factory=dict)
+    multiline: bool = False
+
+    @classmethod
+    def check(cls, given: Named | None) -> "ReadOptions":
+        if given is not None and not isinstance(given, Mapping):
+            raise InputTypeError("read_options must be a dict, such as {'delimiter': ';'}.")
+        known = [option.name for option in fields(cls)]
+        for key in given or ():
+            if key not in known:
+                raise OptionError(f"read_options has no key {key!r}. {nearest(str(key), known)}")
+        self = cls(**{key: value for key, value in (given or {}).items() if value is not None})
+        rules = {
+            "encoding": (_is_encoding, "the name of a codec, such as 'cp1252'"),
+            "delimiter": (_is_delimiter, "one ASCII character, such as ';'"),
+            "decimal": (lambda value: value in (".", ","), "'.' or ','"),
+            "skip_rows": (_is_count, "a count of lines"),
+            "skip_after_header": (_is_count, "a count of rows"),
+            "column_names": (_is_texts, "a list of names"),
+            "na_values": (_is_texts, "a list of strings"),
+            "column_types": (lambda value: isinstance(value, Mapping), "a dict"),
+        }
+        for key, (valid, expected) in rules.items():
+            if (value := getattr(self, key)) is not None and not valid(value):
+                raise OptionError(f"read_options[{key!r}] must be {expected}, not {value!r}.")
+        for kind in self.column_types.values():
+            if choice("column_types", kind, ["number", "text"]) != kind:
+                raise OptionError(f"Write column_types in lower case, not {kind!r}.")
+        return self
+
+
+def _is_encoding(value: object) -> bool:
+    try:
+        "a".encode(value)  # type: ignore[arg-type]
+    except (LookupError, TypeError, ValueError):
+        return False
+    return True
+
+
+def _is_count(value: object) -> bool:
+    return isinstance(value, int) and value >= 0
+
+
+def _is_delimiter(value: object) -> bool:
+    return isinstance(value, str) and len(value) == 1 and value.isascii() and value not in '"\r\n\0'
+
+
+def _is_texts(value: object) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)

@@ -1,0 +1,1 @@
+"""Tables that arrive as Arrow data: in memory, in batches or as a dataset."""

@@ -1,0 +1,1 @@
+"""Find files, and read several of them as one table."""

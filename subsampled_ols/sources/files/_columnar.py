@@ -1,0 +1,164 @@
+"""Parquet or Arrow files, one after another, as one table."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+
+from subsampled_ols._helpers.messages import warn
+from subsampled_ols.errors import DataWarning, FileError
+from subsampled_ols.sources.arrow._batches import BatchSource, Piece
+from subsampled_ols.sources.arrow._readers import ArrowFile, ParquetFile
+from subsampled_ols.sources.arrow._tables import (
+    UNRECORDED,
+    RecordedType,
+    column_names,
+    index_names,
+    is_text,
+    range_index,
+    recorded_types,
+)
+from subsampled_ols.sources.files._headers import FileSource, Headers
+from subsampled_ols.sources.files._io import Watch, naming
+
+
+def _family(kind: pa.DataType) -> str | None:
+    """Types of one family can stand in the same column of different files."""
+    types = pa.types
+    if types.is_dictionary(kind):
+        return _family(kind.value_type)
+    if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
+        return "numbers"
+    if types.is_timestamp(kind) or types.is_date(kind):
+        return "times with a zone" if getattr(kind, "tz", None) else "times without a zone"
+    if types.is_temporal(kind):
+        return "durations" if types.is_duration(kind) else "times of day"
+    return None if types.is_null(kind) else "text" if is_text(kind) else str(kind)
+
+
+class ColumnarFiles(FileSource, BatchSource):
+    def __init__(
+        self, paths: list[Path], form: str, hive: Mapping[str, pa.Array], legacy: bool
+    ) -> None:
+        super().__init__(legacy)
+        self._watch = Watch(paths)
+        opened: dict[Path, ParquetFile | ArrowFile] = {}
+        self._types: dict[int, dict[str, RecordedType]] = {}  # by the identity of a schema
+        schema = None
+        for path in dict.fromkeys(paths):
+            with naming(path):
+                file = opened[path] = (ParquetFile if form == "parquet" else ArrowFile)(
+                    path, legacy
+                )
+            if schema is None or not file.schema.equals(schema, check_metadata=True):
+                schema = file.schema
+                with naming(path):
+                    self._types[id(schema)] = recorded_types(schema, legacy)
+            file.schema = schema
+        # A part with no rows often has no columns either, or other types for them.
+        kept = [k for k, path in enumerate(paths) if opened[path].n_rows] or [0]
+        self._files = [opened[paths[k]] for k in kept]
+        hive = {name: values.take(kept) for name, values in hive.items()}
+        self.headers = Headers([file.schema.names for file in self._files], hive)
+        self.names = column_names(self.headers.names)
+        self.index_names = index_names(self._files[0].schema)
+        if not legacy and all(index_names(f.schema) == self.index_names for f in self._files):
+            self.label_columns = self.index_names
+        self._n_rows = sum(file.n_rows for file in self._files)
+        self.longest_piece = max(file.longest_run or 0 for file in self._files)
+        self._checked: set[str] = set()
+        self._zones: dict[str, str] = {}  # for columns that the files have in different zones
+        self._plain: set[str] = set()  # numbers that only some of the files have as categories
+
+    @property
+    def n_rows(self) -> int:
+        return self._n_rows
+
+    def range_labels(self) -> pd.RangeIndex:
+        if self.legacy:
+            return super().range_labels()
+        return range_index(self._files[0].schema, self.n_rows)
+
+    def _recorded(self, number: int, name: str) -> RecordedType:
+        if name in self._plain:
+            return RecordedType(numeric=True)
+        stored = self.headers.stored(number, name) or self.headers.partition(name) or name
+        return self._types[id(self._files[number].schema)].get(stored, UNRECORDED)
+
+    def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
+        super().prepare(names)
+        names = [name for name in names if name not in self._checked]
+        for number, file in enumerate(self._files):
+            self.headers.require(number, file.path, names)
+        self.restore_order({k: kind for k in names if (kind := self._reconcile(k)) is not None})
+        self._checked.update(names)
+
+    def _reconcile(self, name: str) -> pa.DataType | None:
+        """Give a column one type in all files; return it if it stands for ordered categories."""
+        families: dict[str, Path] = {}
+        zones: dict[str, Path] = {}
+        coded: dict[bool, Path] = {}
+        ordered = None
+        for number, file in enumerate(self._files):
+            recorded = self._recorded(number, name)
+            if (stored := self.headers.stored(number, name)) is None:
+                kind = self.headers.complete(number, {}, 1, [name]).schema.types[0]
+            else:
+                kind = file.schema.field(stored).type
+            if (family := _family(kind)) is None:
+                continue
+            families.setdefault(family, file.path)
+            dictionary = pa.types.is_dictionary(kind) and not recorded.numeric
+            if family == "times with a zone" and not dictionary:
+                zones.setdefault(getattr(kind, "tz", ""), file.path)
+            if family == "numbers":
+                coded.setdefault(recorded.categorical or dictionary, file.path)
+            ordered = kind if recorded.ordered else ordered
+        if len(families) > 1:
+            (first, where), (second, elsewhere), *_ = families.items()
+            raise FileError(
+                f"Column {name!r} holds {first} in {where} but {second} in {elsewhere}. Write the "
+                "files with one type for it."
+            )
+        if len(zones) > 1 and not self.legacy:
+            (first, where), (second, elsewhere), *_ = zones.items()
+            self._zones[name] = first
+            warn(
+                f"Column {name!r} is in the time zone {first} in {where} but {second} in "
+                f"{elsewhere}. All its times were converted to {first}.",
+                DataWarning,
+            )
+        if len(coded) > 1 and not self.legacy:
+            self._plain.add(name)
+            warn(
+                f"Column {name!r} holds categories in {coded[True]} but plain numbers in "
+                f"{coded[False]}. It was read as numbers; for levels, write C({name}).",
+                DataWarning,
+            )
+        return None if name in self._plain else ordered
+
+    def pieces(self, names: Sequence[str]) -> Iterator[Piece]:
+        for number, file in enumerate(self._files):
+            stored = {k: s for k in names if (s := self.headers.stored(number, k)) is not None}
+            types = {name: self._recorded(number, name) for name in names}
+            wanted = list(dict.fromkeys(stored.values())) or file.schema.names[:1]
+            with self._watch.reading(file.path):
+                for size, read in file.runs(wanted):
+                    yield Piece(size, partial(self._tables, number, read, stored, names), types)
+
+    def _tables(
+        self,
+        number: int,
+        read: Callable[[], Iterable[pa.RecordBatch]],
+        stored: dict[str, str],
+        names: Sequence[str],
+    ) -> Iterator[pa.Table]:
+        with self._watch.reading(self._files[number].path):
+            for batch in read():
+                arrays = {name: batch.column(key) for name, key in stored.items()}
+                for name in self._zones.keys() & arrays.keys():
+                    unit = getattr(arrays[name].type, "unit", "us")
+                    arrays[name] = arrays[name].cast(pa.timestamp(unit, self._zones[name]))
+                yield self.headers.complete(number, arrays, batch.num_rows, names)

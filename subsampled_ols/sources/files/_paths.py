@@ -1,0 +1,202 @@
+"""From a path, folder, glob or list to the files meant."""
+
+import fnmatch
+import glob
+import itertools
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from subsampled_ols._helpers.messages import listing, warn
+from subsampled_ols.errors import DataWarning, FileError, MissingFileError
+from subsampled_ols.sources.files._io import COMPRESSED_SUFFIX, first_bytes, naming
+
+_FORMATS = {
+    **dict.fromkeys([".parquet", ".pq"], "parquet"),
+    **dict.fromkeys([".feather", ".arrow", ".arrows", ".ipc"], "feather"),
+    **dict.fromkeys([".csv", ".tsv"], "csv"),
+}
+_MAGIC = {b"PAR1": "parquet", **dict.fromkeys([b"ARROW1", b"FEA1\0", b"\xff" * 4], "feather")}
+_NOTES = (".md", ".json", ".yaml", ".yml", ".html", ".pdf", ".log", ".crc", ".py", ".r")
+# What marks the folder of a table whose log says which files count, and how to read the table.
+_TABLES = {
+    "Delta": ("_delta_log", "deltalake.DeltaTable(path).to_pyarrow_dataset()"),
+    "Iceberg": ("metadata/*.metadata.json*", "polars.scan_iceberg(table)"),
+    "Hudi": (".hoodie", "pyarrow.dataset.dataset(files), with the files of its latest snapshot"),
+}
+
+
+def _suffix(path: Path) -> str:
+    return Path(COMPRESSED_SUFFIX.sub("", path.name.lower())).suffix
+
+
+def file_format(path: Path) -> str | None:
+    """The format that a file's name or first bytes declare."""
+    if (known := _FORMATS.get(_suffix(path))) is not None:
+        return known
+    start = first_bytes(path)
+    return next((form for magic, form in _MAGIC.items() if start.startswith(magic)), None)
+
+
+def _natural(path: Path) -> list[str | int]:
+    """A key under which part-10 follows part-9."""
+    return [int(run) if run.isdecimal() else run for run in re.split(r"(\d+)", str(path))]
+
+
+def _hidden(name: str) -> bool:
+    return name[0] in "._" and "=" not in name
+
+
+def _folders(top: Path, follow: bool, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+    """A folder and those below it. A link back to one on the way here is not followed."""
+    real = top.resolve()
+    if any(seen.is_relative_to(real) for seen in above):
+        return
+    yield top
+    with naming(top), os.scandir(top) as entries:
+        names = [
+            e.name for e in entries if not _hidden(e.name) and e.is_dir(follow_symlinks=follow)
+        ]
+    for name in names:
+        yield from _folders(top / name, follow, above | {real})
+
+
+def _once(files: Iterable[Path]) -> list[Path]:
+    """Each file by one route, where a link such as ``latest`` leads to a folder already read."""
+    files = list(files)
+    folders = sorted({file.parent for file in files}, key=lambda f: (_links(f), _natural(f)))
+    routes = {folder.resolve(): folder for folder in reversed(folders)}
+    chosen = set(routes.values())
+    return [file for file in files if file.parent in chosen]
+
+
+def _links(folder: Path) -> int:
+    return sum(above.is_symlink() for above in (folder, *folder.parents))
+
+
+def _in_folder(top: Path, legacy: bool) -> list[Path]:
+    paths = (path for folder in _folders(top, follow=not legacy) for path in folder.iterdir())
+    return sorted((path for path in paths if not _hidden(path.name)), key=_natural)
+
+
+def _glob(pattern: Path) -> Iterator[Path]:
+    """Like ``glob``, whose ``**`` would follow links round in circles."""
+    parts = pattern.parts
+    if "**" not in parts:
+        yield from map(Path, glob.glob(str(pattern)))
+        return
+    cut = parts.index("**")
+    rest = parts[cut + 1 :]
+    for top in _glob(Path(*parts[:cut])):
+        for folder in _folders(top, follow=True) if top.is_dir() else ():
+            yield from () if rest else [folder]
+            yield from _glob(Path(glob.escape(str(folder)), *(rest or "*")))
+
+
+def _matches(pattern: Path, legacy: bool) -> list[Path]:
+    """A wildcard passes over what a folder's reader would, unless it begins with '_' itself."""
+    asked = [part for part in pattern.parts if part[0] in "._"]
+
+    def wanted(name: str) -> bool:
+        return legacy or not _hidden(name) or any(fnmatch.fnmatch(name, part) for part in asked)
+
+    found = map(Path, glob.glob(str(pattern), recursive=True)) if legacy else _glob(pattern)
+    return sorted((path for path in found if all(map(wanted, path.parts))), key=_natural)
+
+
+def _refuse_tables(files: Iterable[Path]) -> None:
+    folders = {file.parent for file in files}
+    for folder in sorted({above for own in folders for above in (own, *own.resolve().parents)}):
+        for name, (marker, reader) in _TABLES.items():
+            if glob.glob(marker, root_dir=folder):
+                raise FileError(
+                    f"{folder} holds a table in the {name} format, where files may have been "
+                    f"superseded and only the log says which. Pass it as a dataset: {reader}."
+                )
+
+
+def _find(place: str | os.PathLike[str], legacy: bool) -> list[Path]:
+    path = Path(place).expanduser()
+    if path.exists() and not path.is_dir():
+        return [path]
+    matched = [path] if path.is_dir() else _matches(path, legacy)
+    if not matched:
+        raise MissingFileError(
+            f"No file matches {os.fspath(place)!r} (from {Path.cwd()}). Check the path; only "
+            "local files are read."
+            + (" The formula comes first, then the data." if "~" in path.name[1:] else "")
+        )
+    # A recursive pattern matches a folder and its files too; read each once.
+    found = (file for m in matched for file in (_in_folder(m, legacy) if m.is_dir() else [m]))
+    files = []
+    for file in dict.fromkeys(found):
+        if file.is_file():
+            files.append(file)
+        elif not file.exists():
+            warn(f"{file} is a link that leads nowhere, so it was not read.", DataWarning)
+    if not legacy:
+        files = _once(files)
+        _refuse_tables(file.absolute() for file in files)
+    skipped = _strays(files, set(matched))
+    if len(skipped) == len(files):
+        raise MissingFileError(
+            f"{path} holds no Parquet, Feather or CSV file. Name the files, or give a pattern "
+            "such as 'folder/*.txt'."
+        )
+    if names := [file.name for file in files if file in skipped and file.stat().st_size]:
+        warn(
+            f"Files of no known format in {path} were not read: {listing(names)}. Give a pattern "
+            "or a list to choose.",
+            DataWarning,
+        )
+    return [file for file in files if file not in skipped]
+
+
+def _strays(files: list[Path], matched: set[Path]) -> set[Path]:
+    """Files of no known format, except those that a pattern matched and that could be CSV."""
+    forms = {file: file_format(file) for file in files}
+    known = set(forms.values()) - {None}
+    return {
+        file
+        for file, form in forms.items()
+        if form is None
+        and (file not in matched or known - {"csv"} or (known and _suffix(file) in _NOTES))
+    }
+
+
+def expand(places: Sequence[str | os.PathLike[str]], legacy: bool) -> tuple[list[Path], list[Path]]:
+    """The files, and for each the part of its path in which hive partitions are looked for."""
+    files: list[Path] = []
+    tails: list[Path] = []
+    for place in places:
+        folder = Path(place).expanduser()
+        only = len(places) == 1 and folder.is_dir()
+        for file in _find(place, legacy):
+            if not file.is_file():
+                raise FileError(f"{file} is a pipe or a device. Save its content to a file first.")
+            if file.stat().st_size:  # writers leave an empty file for a part with no rows
+                files.append(file.absolute())
+                tails.append(file.relative_to(folder) if only else file)
+    if not files:
+        raise FileError(f"{listing(map(os.fspath, places))} is empty. Check what wrote it.")
+    counts = Counter(map(os.path.realpath, files))
+    if repeated := [file for file, count in counts.items() if count > 1]:
+        warn(
+            f"{listing(repeated)} is named more than once, or linked, so its rows count twice.",
+            DataWarning,
+        )
+    return files, tails
+
+
+def order_caveat(paths: Sequence[Path]) -> str:
+    """What to know of the rows' positions, if pandas would take these files in another order."""
+    for first, second in itertools.pairwise(map(str, paths)):
+        if first > second:
+            return (
+                f"The rows are numbered with {first} before {second}. pd.read_parquet and sorted() "
+                "take those files in the other order, so their row labels differ. Take the "
+                "measurements from plan.rows, or match them by a key= column."
+            )
+    return ""

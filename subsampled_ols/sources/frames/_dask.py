@@ -1,0 +1,202 @@
+"""A Dask DataFrame: the same block functions, run by Dask's scheduler."""
+
+import hashlib
+import sys
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from dask.callbacks import Callback
+from dask.dataframe import DataFrame
+from dask.delayed import Delayed
+
+from subsampled_ols._helpers.progress import progress_bar
+from subsampled_ols._helpers.threads import single_blas_thread
+from subsampled_ols._helpers.types import Array
+from subsampled_ols.errors import DataError
+from subsampled_ols.sources._base import Block, Source, T, join, row_hashes, within
+from subsampled_ols.sources._columns import Column, to_column, to_legacy_column
+from subsampled_ols.sources._local import block_rows
+from subsampled_ols.sources.arrow._tables import recorded_types
+from subsampled_ols.sources.files._headers import partition_values
+
+_STAMPED_ROWS = 64
+_NUMBERS = {"int64": "Int64", "double": "float64"}
+
+Job = Callable[[pd.DataFrame, int], Any]
+Convert = Callable[[pd.Series, str], Column]
+
+
+def _stamp(part: pd.DataFrame) -> tuple[int, bytes]:
+    """The length, and a digest of evenly spaced rows that any reordering would change."""
+    hashes = row_hashes(part.iloc[:: max(1, len(part) // _STAMPED_ROWS)])
+    return len(part), hashlib.blake2b(hashes.tobytes(), digest_size=8).digest()
+
+
+def _checked(
+    job: Job, keys: list[Hashable], start: int, stamp: tuple[int, bytes], part: pd.DataFrame
+) -> Any:
+    if _stamp(part) != tuple(stamp):
+        raise DataError(
+            "A Dask partition gave other rows, or another order, on a second pass, as it may "
+            "after a shuffle, merge or set_index. Call .persist() on the frame first."
+        )
+    with single_blas_thread():
+        return job(part[keys], start)
+
+
+def _block(part: pd.DataFrame, start: int, convert: Convert) -> Block:
+    columns = {str(key): convert(part[key], str(key)) for key in part.columns}
+    return Block(start, len(part), columns, part.index)
+
+
+def _map_part(
+    function: Callable[[Block], T],
+    rows: int,
+    merge: Callable[[T, T], T] | None,
+    convert: Convert,
+    part: pd.DataFrame,
+    start: int,
+) -> list[T]:
+    results = map(function, _block(part, start, convert).split(rows))
+    return list(results) if merge is None else [reduce(merge, results)]
+
+
+def _take_part(positions: Array, part: pd.DataFrame, start: int) -> pd.DataFrame:
+    return part.take(within(positions, start, len(part)))
+
+
+def _index_part(part: pd.DataFrame, start: int) -> pd.Index:
+    return part.index
+
+
+def _client() -> Any:
+    """The distributed client that Dask itself would use, if any."""
+    if "distributed" not in sys.modules:
+        return None
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def _compute(tasks: list[Delayed], sizes: list[int], label: str) -> Iterator[Any]:
+    with progress_bar(label, sum(sizes) or None) as advance:
+        if (client := _client()) is None:
+            rows = {task.key: size for task, size in zip(tasks, sizes, strict=True)}
+            watcher: Any = Callback
+            with watcher(posttask=lambda key, *_: advance(rows.get(key, 0))):
+                results = dask.base.compute(*tasks)
+            yield from results
+            return
+        futures = client.compute(tasks)
+        try:
+            for future, size in zip(futures, sizes, strict=True):
+                yield future.result()
+                advance(size)
+        finally:
+            client.cancel(futures)
+
+
+def _ascending(part: pd.Series, ordered: bool) -> pd.Series:
+    return part.cat.reorder_categories(part.cat.categories.sort_values(), ordered=ordered)
+
+
+def _typed_as_by_path(frame: DataFrame) -> DataFrame:
+    """Dask reads folders such as ``year=2008`` as categories; by path they are numbers.
+
+    It also orders stored categories that are numbers as they come; by path they ascend.
+    """
+    steps = list(frame.expr.walk()) if hasattr(frame, "expr") else []
+    if any(type(step).__name__ in ("AsType", "Categorize") for step in steps):
+        return frame  # the categories may be the user's own
+    columns = {}
+    for step in steps:
+        if not type(step).__name__.startswith("ReadParquet"):
+            continue
+        info = getattr(step, "_dataset_info", {})
+        schema, folders = info.get("schema") or pa.schema([]), info.get("partition_names") or ()
+        recorded = recorded_types(schema, legacy=False)
+        for name, kind in getattr(step._meta, "dtypes", {}).items():
+            if not isinstance(kind, pd.CategoricalDtype) or kind != frame.dtypes.get(name):
+                continue
+            column = frame[name]
+            if name in recorded and recorded[name].categorical:
+                if pa.types.is_primitive(schema.field(name).type):
+                    columns[name] = column.map_partitions(
+                        _ascending, recorded[name].ordered, meta=column._meta
+                    )
+            elif name in folders or kind.categories.dtype.kind in "iu":
+                found = str(partition_values(map(str, kind.categories)).type)
+                columns |= {name: column.astype(_NUMBERS[found])} if found in _NUMBERS else {}
+    return frame.assign(**columns) if columns else frame
+
+
+class DaskSource(Source):
+    remote = True
+
+    def __init__(self, frame: DataFrame, legacy: bool) -> None:
+        self._frame = frame if legacy else _typed_as_by_path(frame)
+        self._convert = to_legacy_column if legacy else to_column
+        self._keys = {str(key): key for key in frame.columns}
+        self.names = tuple(str(key) for key in frame.columns)
+        self._loaded: list[str] = []
+        self._partitions: list[Delayed] = []
+        self._stamps: list[tuple[int, bytes]] = []
+
+    def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
+        super().prepare(names)
+        wanted = list(dict.fromkeys([*self._loaded, *names, *(k for k in also if k in self._keys)]))
+        if wanted == self._loaded:
+            return
+        # Dask fuses partitions differently for each choice of columns, so every pass makes the
+        # same choice and narrows it afterwards.
+        self._loaded, self.edition = wanted, self.edition + 1
+        self._partitions = self._frame[[self._keys[name] for name in wanted]].to_delayed()
+        tasks = [dask.delayed(_stamp)(part) for part in self._partitions]
+        self._stamps = list(_compute(tasks, [0] * len(tasks), "Counting"))
+
+    @property
+    def n_rows(self) -> int:
+        return sum(size for size, _ in self._stamps)
+
+    def _run(
+        self, job: Job, names: Sequence[str], label: str, only: Array | None = None
+    ) -> Iterator[Any]:
+        """``job`` of each partition that has rows, or that has one of the rows in ``only``."""
+        tasks, sizes, start = [], [], 0
+        shared = dask.delayed(partial(_checked, job, [self._keys[k] for k in names]), pure=False)
+        for part, (size, digest) in zip(self._partitions, self._stamps, strict=True):
+            if size and (only is None or len(within(only, start, size))):
+                tasks.append(shared(start, (size, digest), part))
+                sizes.append(size)
+            start += size
+        return _compute(tasks, sizes, label)
+
+    def map(
+        self,
+        function: Callable[[Block], T],
+        names: Sequence[str],
+        rows: int,
+        label: str,
+        merge: Callable[[T, T], T] | None = None,
+    ) -> Iterator[T]:
+        job = partial(_map_part, function, block_rows(rows), merge, self._convert)
+        for results in self._run(job, names, label):
+            yield from results
+
+    def _rows(self, positions: Array, names: Sequence[str]) -> list[pd.DataFrame]:
+        return list(self._run(partial(_take_part, positions), names, "Reading", positions))
+
+    def take(self, positions: Array, names: Sequence[str]) -> Block:
+        return join([_block(part, 0, self._convert) for part in self._rows(positions, names)])
+
+    def frame(self, positions: Array) -> pd.DataFrame:
+        return pd.concat(self._rows(positions, self.names))
+
+    def index(self, positions: Array | None = None) -> pd.Index:
+        parts = list(self._run(_index_part, [], "Reading"))
+        labels = parts[0].append(parts[1:]) if parts else pd.Index(np.empty(0, int))
+        return labels if positions is None else labels[positions]
