@@ -43,7 +43,7 @@ def _reading(add: _Add) -> None:
         type=_read_option,
         default=[],
         metavar="KEY=VALUE",
-        help="override a guess about CSV, as in na_values=-999,NA; may be repeated",
+        help="override a guess about a file, as in na_values=-999,NA; may be repeated",
     )
 
 
@@ -79,13 +79,13 @@ def _fitting(add: _Add) -> None:
 
 def _sheet(add: _Add) -> None:
     add("--save", required=True, metavar="PLAN", help="the new plan file")
-    add("--sheet", required=True, metavar="CSV", help="the new sheet of rows to measure")
+    add("--sheet", required=True, metavar="FILE", help="the new .csv or .xlsx sheet to fill in")
     add("--measure", action="append", default=[], metavar="NAME", help="add this empty column")
 
 
 _DESCRIPTIONS = {
     "": (
-        "Fit a regression on sampled rows of Parquet, Feather or CSV files. For a study with "
+        "Fit a regression on sampled rows of data files. For a study with "
         "costly measurements see 'smols plan --help', 'smols fit --help' and 'smols extend --help'."
     ),
     "plan": "Choose the rows to measure. Save the plan, and write a sheet to fill in.",

@@ -34,6 +34,8 @@ def render(results: BaseResults, form: str, alpha: float) -> str:
         notes.append(
             f"The fit leaves out {counted(unmeasured, 'planned row')} with no measurement."
         )
+    if (event := results._fit.design.event) is not None:
+        say("note", f"The event is {results._fit.sample.response} = {event!r}.")
     for note in notes:
         warnings.warn(note, stacklevel=1)
     table = results.summary_frame(alpha).set_axis(_COLUMNS, axis=1).rename_axis("term")

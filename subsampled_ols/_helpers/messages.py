@@ -3,13 +3,28 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 from subsampled_ols.errors import OptionError
 
 _PACKAGE = str(Path(__file__).parents[1])
+
+
+_subject: ContextVar[str] = ContextVar("subject", default="")
+
+
+@contextmanager
+def concerning(subject: str) -> Iterator[None]:
+    """Begin every warning with these words."""
+    token = _subject.set(subject)
+    try:
+        yield
+    finally:
+        _subject.reset(token)
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -21,7 +36,7 @@ def warn(message: str, category: type[Warning]) -> None:
         or frame.f_globals.get("__name__") in ("functools", "contextlib")
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_subject.get() + message, category, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

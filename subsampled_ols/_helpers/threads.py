@@ -35,6 +35,11 @@ def setting(variable: str, default: int) -> int:
     return int(text)
 
 
+def memory_limit() -> int:
+    """The bytes that a fit may plan to use."""
+    return setting("SMOLS_MEMORY_MB", 2000) * 10**6
+
+
 @cache
 def _quota(root: Path = Path("/")) -> float:
     """The cores' worth of time that the strictest control group above this process allows."""
@@ -141,6 +146,17 @@ def _spread(numbers: Iterator[int]) -> None:
         os.sched_setaffinity(0, cores)
 
 
+def _submit(pool: ThreadPoolExecutor, function: Callable[[S], T], item: S) -> Future[T]:
+    try:
+        return pool.submit(function, item)
+    except RuntimeError as error:  # Python's pools take no work once the main thread has ended
+        if "interpreter shutdown" not in str(error):
+            raise
+    done: Future[T] = Future()
+    done.set_result(function(item))
+    return done
+
+
 def ordered_map(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
     """Like ``map``. Only a few items are in flight, so an interrupt takes effect at once."""
     threads = thread_count()
@@ -156,7 +172,7 @@ def ordered_map(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
     with single_blas_thread(), ThreadPoolExecutor(threads, _NAME, _spread, (count(),)) as pool:
         try:
             for item in chain(first, items):
-                pending.append(pool.submit(function, item))
+                pending.append(_submit(pool, function, item))
                 if len(pending) > 2 * threads:
                     yield pending.popleft().result()
             while pending:

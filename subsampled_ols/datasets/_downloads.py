@@ -40,7 +40,7 @@ def _read(path: str | os.PathLike[str], **options: object) -> pd.DataFrame:
             if ".tar" in Path(path).suffixes:
                 return pd.read_csv(path, **options)
             if not zipfile.is_zipfile(path):
-                with decompressed(os.path.expanduser(path)) as file:
+                with decompressed(Path(path).expanduser()) as file:
                     return pd.read_csv(file, **options)
             with zipfile.ZipFile(path) as archive:
                 largest = max(archive.infolist(), key=lambda member: member.file_size)

@@ -23,7 +23,7 @@ from subsampled_ols.formula import (
     probe,
     too_wide,
 )
-from subsampled_ols.sources import SCAN_ROWS, Block, Source, from_mapping
+from subsampled_ols.sources import SCAN_ROWS, Block, Source, computed, from_mapping
 
 MATRIX = "exog"  # the one column of a source that holds a whole array
 
@@ -63,6 +63,7 @@ def _response(endog: Any, taken: dict[str, Any]) -> tuple[str, Any]:
 
 
 def from_arrays(endog: Any, exog: Any, missing: str, extras: Extras) -> DesignData:
+    endog, exog = computed(endog), computed(exog)
     arrays = _columns(exog)
     factors = {k: Factor(k, (k,), width=_width(values)) for k, values in arrays.items()}
     p = sum(factor.width for factor in factors.values())

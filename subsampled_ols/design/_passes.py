@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import Self, TypeVar
 
 import numpy as np
 
+from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._build import build, strips
 from subsampled_ols.design._layout import Layout

@@ -1,9 +1,8 @@
 """Weighted Gram matrices of the whitened rows root'x, summed over blocks."""
 
-from functools import cached_property
-
 import numpy as np
 
+from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.linalg import weighted_gram
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._layout import Layout

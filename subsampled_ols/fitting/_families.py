@@ -96,8 +96,9 @@ FAMILIES = {
         lambda m: 1 - 2 * m,
         lambda y, m, c: (y - 1) * np.log(c) - y * np.log(m),
         lambda low, high: low >= 0 and high <= 1,
-        "lie from 0 to 1. For successes out of trials, use their share, with the trials as "
-        "weights=",
+        "lie from 0 to 1. If its values are codes for yes and no, name the event, as in "
+        "I({response} == {high:g}). For successes out of trials, use their share, with the trials "
+        "as weights=",
     ),
     "poisson": Family(
         ("log", "identity", "sqrt"),
@@ -137,4 +138,22 @@ def family_and_link(given: Any) -> tuple[str, str]:
     link = type(given.link).__name__.lower().replace("_", "")
     if link in ("power", "inversepower"):
         link = {-1.0: "inverse", 0.5: "sqrt", 1.0: "identity"}.get(given.link.power, link)
-    return family, choice("link", link, FAMILIES[family].links)
+    link = choice("link", link, FAMILIES[family].links)
+    _require_standard(given, family, link)
+    return family, link
+
+
+def _require_standard(given: Any, family: str, link: str) -> None:
+    """statsmodels' objects can be altered, so they are judged by what they compute."""
+    mean = np.array([0.1, 0.35, 0.8])
+    if not np.allclose(given.variance(mean), FAMILIES[family].variance(mean, 1 - mean)):
+        raise OptionError(
+            f"This {family} family has a variance function of its own, which is not supported. "
+            "Use the family that has that variance, such as 'gamma' for mu_squared, or statsmodels."
+        )
+    if not np.allclose(given.link(mean), LINKS[link].of(mean)):
+        raise OptionError(
+            f"This {link} link has settings of its own, such as dbn=, which are not supported. "
+            f"Name one of the standard links, as in family=({family!r}, "
+            f"{FAMILIES[family].links[0]!r}), or use statsmodels."
+        )

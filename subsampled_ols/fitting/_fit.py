@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self, TypeVar
 
 import numpy as np
 
+from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.linalg import unidentified
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.fitting._estimator import Estimate, Estimator, RowTerms

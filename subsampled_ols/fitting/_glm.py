@@ -16,7 +16,7 @@ from subsampled_ols.fitting._estimator import Bread, Estimate, Estimator, RowTer
 from subsampled_ols.fitting._families import FAMILIES, LINKS
 from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, Sums, Totals, WhitenedRows
 from subsampled_ols.fitting._separation import explain_separation
-from subsampled_ols.formula import AllRows, Design, Observed, Specification, learn
+from subsampled_ols.formula import AllRows, Design, Observed, Specification, evaluate, learn
 from subsampled_ols.sampling import (
     Census,
     DrawnSample,
@@ -69,6 +69,9 @@ class Glm(Estimator):
     ) -> DesignData:
         events = self.counts_events()
         learnt = learn(specification, source, also=also, all_rows=all_rows, events=events)
+        if (response := learnt.design.response) is not None:  # while its name is at hand
+            first = evaluate(learnt.design.used, learnt.probed).factors[response.name]
+            self._require_range(first.floats(), response.name)
         return DesignData.of(learnt, shift_response=False)
 
     @property
@@ -88,12 +91,19 @@ class Glm(Estimator):
     def mean(self, predictor: Array) -> Array:
         return LINKS[self.link].mean(np.clip(predictor, *LINKS[self.link].bounds))
 
-    def _require_range(self, y: Array) -> None:
+    def impossible(self, predictor: Array) -> Array:
+        """Which linear predictors stand for no mean that the family allows."""
+        found = predictor < 0 if self.link in ("identity", "sqrt", "inverse") else False
+        if self.family == "binomial" and self.link in ("log", "identity"):
+            found = found | (predictor > LINKS[self.link].of(np.ones(1)))
+        return np.broadcast_to(found, predictor.shape)
+
+    def _require_range(self, y: Array, response: str = "y") -> None:
         family, low, high = FAMILIES[self.family], y.min(), y.max()
         if not family.allows(low, high):
             raise DataError(
                 f"The response runs from {low:g} to {high:g} in some rows, but in the "
-                f"{self.family} family it must {family.needs}."
+                f"{self.family} family it must {family.needs.format(response=response, high=high)}."
             )
 
     def _rows(
@@ -153,7 +163,7 @@ class Glm(Estimator):
     def _moments(self, observed: Observed, predictor: Array) -> Sums:
         self._require_range(observed.y)
         weight = np.broadcast_to(observed.weight, observed.y.shape)
-        return Sums(np.array([weight.sum(), weight @ observed.y]))
+        return Sums(np.array([weight.sum(), weight @ observed.y, weight @ (1 - observed.y)]))
 
     def _start_sums(
         self, mean: float, shrinkage: float, observed: Observed, predictor: Array
@@ -163,14 +173,17 @@ class Glm(Estimator):
 
     def _mean_response(self, rows: WhitenedRows) -> tuple[float, float]:
         """The sum of the weights, and the mean."""
-        total, weighted = rows.totals(np.zeros_like(rows.base.theta), self._moments).numbers
-        if weighted == 0 or (self.family == "binomial" and weighted >= total):
-            cure = (
-                "Check the response."
-                if isinstance(rows, StreamedRows)
-                else "Use method='auto', which seeks rare events, a larger r or method='FULL'."
-            )
-            where = "data" if isinstance(rows, StreamedRows) else "sample"
+        total, weighted, rest = rows.totals(np.zeros_like(rows.base.theta), self._moments).numbers
+        # These are sums of zeros, so rounding cannot hide a response with one value.
+        if weighted == 0 or (self.counts_events() and rest == 0):
+            where, cure = "data", "Check the response."
+            if isinstance(rows, HeldRows):
+                where = "sample"
+                cure = (
+                    "Check that empty cells do not stand for the other answer, or measure more."
+                    if rows.sample.population is None
+                    else "Use method='auto', which seeks rare events, a larger r or method='FULL'."
+                )
             raise DataError(
                 f"The response is {weighted / total:g} in every row of the {where}, so there is "
                 f"nothing to fit. {cure}"

@@ -4,6 +4,7 @@ It is the primal-dual interior point of Portnoy and Koenker (1997), with Mehrotr
 dual asks for a in [0, 1]ⁿ that maximises y'a subject to Z'a = (1 - q) Z'1.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,18 +13,17 @@ from subsampled_ols._helpers.linalg import weighted_gram
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
 
-_MOST_STEPS = 200
-_CAUTION = 0.99995  # the share of the way to the boundary that a step goes
+_BOLD_STEPS = 40  # enough for a smooth response
 
 
 def check_loss(residual: Array, q: float) -> float:
     return float(q * residual.sum() - np.minimum(residual, 0.0).sum())
 
 
-def _step_length(*pairs: tuple[Array, Array]) -> float:
-    """The longest step, up to 1, that keeps each value positive."""
+def _step_length(share: float, *pairs: tuple[Array, Array]) -> float:
+    """The longest step, up to 1, that takes no value more than this share of the way to 0."""
     fastest = max(-(change / value).min() for value, change in pairs)
-    return min(1.0, _CAUTION / fastest) if fastest > 0 else 1.0
+    return min(1.0, share / fastest) if fastest > 0 else 1.0
 
 
 def _solver(z: Array, weights: Array) -> Callable[[Array], Array]:
@@ -40,7 +40,10 @@ def minimise_check_loss(z: Array, y: Array, q: float) -> Array:
         return t
     a, slack = np.full(len(y), 1 - q), np.full(len(y), q)
     above, below = np.maximum(y, 0.0) + 0.1 * size, np.maximum(-y, 0.0) + 0.1 * size
-    for _ in range(_MOST_STEPS):
+    # Next to a heap of tied rows the method needs as many steps as its theory allows for, about
+    # √n. Steps that stay further from the boundary then make better progress.
+    for count in range(200 + 20 * math.isqrt(len(y))):
+        share = 0.99995 if count < _BOLD_STEPS else 0.9
         if (gap := below @ a + above @ slack) < 1e-11 * size * len(y):
             return _at_vertex(z, y, q, t)
         weights, residual = 1 / (below / a + above / slack), above - below
@@ -50,8 +53,8 @@ def minimise_check_loss(z: Array, y: Array, q: float) -> Array:
             step = solve((weights * target) @ z)
             move = weights * (target - z @ step)
             lower, upper = pulls[0] - below * (1 + move / a), pulls[1] - above * (1 - move / slack)
-            primal = _step_length((a, move), (slack, -move))
-            dual = _step_length((below, lower), (above, upper))
+            primal = _step_length(share, (a, move), (slack, -move))
+            dual = _step_length(share, (below, lower), (above, upper))
             if corrector or min(primal, dual) == 1:
                 break
             reached = (below + dual * lower) @ (a + primal * move) + (above + dual * upper) @ (

@@ -73,6 +73,7 @@ class WhitenedRows(ABC):
 
 class HeldRows(WhitenedRows):
     def __init__(self, sample: Subsample) -> None:
+        self.sample = sample
         self.base, self.z = LeastSquares().on_subsample(sample)
         self.observed = Observed(sample.y, sample.draw.weight * sample.prior, sample.offset)
 

@@ -1,11 +1,11 @@
 """The design: a plain-data description of the matrix that is never built whole."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import FormulaError
 from subsampled_ols.formula._factor import Factor

@@ -1,15 +1,16 @@
 """A factor: an expression with all that was learnt about it, and its value on a block."""
 
 from collections import ChainMap
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.messages import listing
 from subsampled_ols._helpers.types import Array, Named
 from subsampled_ols.errors import DataError, FormulaError, SubsampledOLSError
@@ -36,6 +37,7 @@ class Factor:
     legacy: bool = False  # made by release 0.1.0, and computed by its rules
     # For each column of labels that is compared: their order, or None for plain text.
     orders: dict[str, list[Hashable] | None] = field(default_factory=dict)
+    skips_errors: bool = False  # whether an error cell in a column that it tests makes it missing
 
     @classmethod
     def parse(
@@ -48,7 +50,7 @@ class Factor:
     ) -> "Factor":
         expression = _compile(code, available, scope, trusted, legacy)
         self = cls(code, tuple(expression.variables), code, expression.borrowed, trusted=trusted)
-        self.legacy = legacy
+        self.legacy, self.skips_errors = legacy, bool(expression.tests) and not legacy
         self.states = [None] * len(expression.calls)
         self.expression = expression
         return self
@@ -219,6 +221,17 @@ def looks_numeric(label: Hashable) -> bool:
     except ValueError:
         return False
     return "_" not in text and any(character.isdigit() for character in text)
+
+
+def how_to_convert(labels: Iterable[Hashable]) -> str:
+    """Advice for numbers that are text. pd.to_numeric would lose those with marks in them."""
+    numbers = pd.Series([str(label) for label in labels if looks_numeric(label)], dtype=object)
+    if not len(marked := numbers[pd.to_numeric(numbers, errors="coerce").isna()]):
+        return "Correct such cells, or convert it with pd.to_numeric(..., errors='coerce')"
+    return (
+        f"Write numbers such as {marked.iloc[0]!r} with digits and a decimal point alone, and then "
+        "use pd.to_numeric. For a file with decimal commas, pass read_options={'decimal': ','}"
+    )
 
 
 def _argument(column: Column, arrays_will_do: bool, widen: bool, exact: bool) -> pd.Series | Array:

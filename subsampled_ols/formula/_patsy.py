@@ -168,6 +168,12 @@ def linear_constraint(given: Contrasts, names: Sequence[str]) -> tuple[Array, Ar
     """L and q of the hypothesis Lβ = q, from any form that statsmodels takes."""
     try:
         constraint = patsy.constraint.linear_constraint(given, list(names))
+    except RecursionError:
+        raise OptionError(
+            "The hypothesis is past the limit for text, which is about 400 terms or constraints "
+            "in a row. Give its coefficients as a Series under the names in params.index, or as a "
+            "matrix with a row for each constraint."
+        ) from None
     except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
         raise OptionError(
             f"Cannot read the hypothesis: {error}\nUse the names in params.index, as in "

@@ -15,6 +15,7 @@ from subsampled_ols.fitting import Fit
 from subsampled_ols.inference._diagnostics import warn_of_failure, warn_of_rank
 from subsampled_ols.inference._infer import COVARIANCES, infer
 from subsampled_ols.inference._records import CLUSTERED, Inference, Question
+from subsampled_ols.sources import computed
 
 _NEAREST = {
     **dict.fromkeys(
@@ -33,6 +34,7 @@ _COV_KWDS = ["groups", "use_t", "use_correction", "df_correction"]
 
 def _ways(groups: PerRow | None) -> list[PerRow]:
     """One grouping, or two."""
+    groups = computed(groups)
     if isinstance(groups, pd.DataFrame):
         ways = [column for _, column in groups.items()]
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
@@ -45,7 +47,7 @@ def _ways(groups: PerRow | None) -> list[PerRow]:
         raise OptionError(
             f"groups= holds {len(ways)} groupings. Clustering can be one-way or two-way."
         )
-    return ways
+    return list(map(computed, ways))
 
 
 @dataclass(frozen=True)

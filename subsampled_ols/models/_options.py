@@ -10,9 +10,12 @@ from subsampled_ols._helpers.checks import (
     check_size,
     seed_from,
 )
+from subsampled_ols._helpers.threads import memory_limit
 from subsampled_ols._helpers.types import Seed
+from subsampled_ols.design import Layout
 from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import Estimator
+from subsampled_ols.formula import Design
 from subsampled_ols.inference import (
     CLUSTERED,
     InferenceOptions,
@@ -29,6 +32,8 @@ from subsampled_ols.sampling import (
     default_size,
     small_enough_for_full,
 )
+
+_MANY_LEVELS = 500
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,9 @@ class SamplingOptions:
             check_size(self.r, p)
             check_draws(self.r, data.source.n_rows)
         free = self.scoring.method == "auto" and self.r is None and inference.target != "ols"
-        if not (free and small_enough_for_full(data.source.n_rows, p)):
+        if not (free and small_enough_for_full(data.rows.count or data.source.n_rows, p)):
+            rows = data.source.n_rows
+            _require_room(data.design, min(self.r or default_size(rows, p), rows))
             population.distribution(scheme)  # its pass counts the complete rows
         if free and small_enough_for_full(data.rows.count or data.source.n_rows, p):
             return Census.of(population)
@@ -72,6 +79,20 @@ class SamplingOptions:
         if wants_population_meat(scheme, inference.kind):
             share_population_pass(population, scheme, estimator)
         return DrawnSample.of(population, scheme, r, self.replace, self.seed)
+
+
+def _require_room(design: Design, r: int) -> None:
+    """A sample holds a column for each level of a factor, whereas FULL keeps levels as codes."""
+    p = design.p
+    levels = p - len(Layout(design, response=False).dense)
+    needed = 8 * p * (2.5 * r + 15 * p)  # copies of the sample, and of p by p matrices
+    if levels > _MANY_LEVELS and needed > 0.85 * memory_limit():
+        raise OptionError(
+            f"A sample of {r:,} rows with {levels:,} columns for levels would take about "
+            f"{needed / 1e9 + 0.3:.1f} GB, and the limit is {memory_limit() / 1e9:g} GB. Use "
+            "method='FULL', which is exact and needs far less here, or raise the environment "
+            "variable SMOLS_MEMORY_MB."
+        )
 
 
 def require_compatible(sampling: SamplingOptions, inference: InferenceOptions) -> None:

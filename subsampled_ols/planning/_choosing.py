@@ -91,10 +91,17 @@ def _stored_columns(design: Design) -> list[str]:
     return [name for name in design.columns if name not in map(extra_name, Extras._fields)]
 
 
+def _read_as_planned(design: Design, source: Source) -> None:
+    """A later release may find a type for a column of a CSV file that the plan took as text."""
+    source.match_case(design.columns)
+    plain = [f for f in design.used if f.levels and f.name in (*f.columns, f"C({f.columns[0]})")]
+    source.keep_text(f.columns[0] for f in plain if all(isinstance(k, str) for k in f.levels or ()))
+
+
 def require_planned_data(plan: PlannedSample, source: Source) -> None:
     """A supplied sample has no fingerprint, so only its number of rows can be checked."""
     columns = plan.design.columns
-    source.match_case(columns)
+    _read_as_planned(plan.design, source)
     if lacking := [name for name in _stored_columns(plan.design) if name not in source.names]:
         raise _other_data(f"they have no column {listing(lacking)}")
     source.prepare([name for name in columns if name in source.names])
@@ -126,7 +133,7 @@ def extended(
     trusted = all(factor.trusted for factor in factors)
     scopes: list[Any] = [factor.scope for factor in factors]
     scope = ChainMap(*scopes, *([caller] if trusted else []))  # type: ignore[arg-type]
-    source.match_case(old.design.columns)
+    _read_as_planned(old.design, source)
     if lacking := [
         k for k in _stored_columns(old.design) if k not in source.names and k not in scope
     ]:

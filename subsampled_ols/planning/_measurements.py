@@ -1,6 +1,8 @@
 """Match measurements to the planned rows."""
 
+import math
 import os
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -9,14 +11,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from subsampled_ols._helpers.messages import counted, listing, nearest
+from subsampled_ols._helpers.messages import counted, listing, nearest, warn
+from subsampled_ols._helpers.spelling import ERROR_CELLS, answer, plain
 from subsampled_ols._helpers.types import Array, Data
-from subsampled_ols.errors import DataError, InputTypeError, OptionError
+from subsampled_ols.errors import DataError, DataWarning, InputTypeError, OptionError
 from subsampled_ols.formula import looks_numeric
 from subsampled_ols.planning._agreement import require_agreement
-from subsampled_ols.planning._sheet import SHEET_KEY, read_sheet
+from subsampled_ols.planning._sheet import SHEET_KEY, read_sheet, under_planned_names
 from subsampled_ols.sampling import PlannedSample
-from subsampled_ols.sources import ReadOptions, to_column
+from subsampled_ols.sources import ReadOptions, computed, to_column
 
 Key: TypeAlias = Hashable | list[Hashable] | None  # the columns by which rows are matched
 Measurements: TypeAlias = Data | pd.Series | ArrayLike | Mapping[Any, object]
@@ -73,6 +76,7 @@ def _as_planned(keys: pd.Series, planned: pd.Series) -> pd.Series:
 
 
 def _as_pandas(given: Any, plan: PlannedSample, key: Key, read_options: ReadOptions) -> Any:
+    given = computed(given)
     if isinstance(given, str | os.PathLike):
         sheet = read_sheet(plan, given, read_options)
         if key is None and SHEET_KEY not in sheet:
@@ -84,7 +88,17 @@ def _as_pandas(given: Any, plan: PlannedSample, key: Key, read_options: ReadOpti
             if name in sheet and name in plan.rows:
                 sheet[name] = _as_planned(sheet[name], plan.rows[name])
         return sheet
-    return given.to_pandas() if hasattr(given, "columns") and hasattr(given, "to_pandas") else given
+    if hasattr(given, "columns") and hasattr(given, "to_pandas"):
+        given = given.to_pandas()
+    return under_planned_names(given, plan) if isinstance(given, pd.DataFrame) else given
+
+
+def _as_named(key: Key, plan: PlannedSample) -> Key:
+    """A key that is named as a labelling service spells it."""
+    if key is None:
+        return None
+    names = list(under_planned_names(pd.DataFrame(columns=_key_names(key)), plan).columns)
+    return None if names == [SHEET_KEY] and SHEET_KEY not in plan.rows else names
 
 
 def _key_names(key: Key) -> list[Hashable] | None:
@@ -99,7 +113,26 @@ def _planned_keys(
     return _key_names(key), _keys(plan.rows, _key_names(key), "planned rows")
 
 
+def _require_unrounded(planned: pd.Index, given: pd.Index) -> None:
+    """A spreadsheet keeps 15 digits of a number, and writes only 6 of a long one to CSV."""
+    for level in range(planned.nlevels if planned.nlevels == given.nlevels else 0):
+        known = set(map(str, planned.get_level_values(level)))
+        if not any(key.isdecimal() and len(key) > 11 for key in known):
+            continue
+        for key in given.get_level_values(level):
+            text = f"{key:.0f}" if isinstance(key, float) else str(key)
+            inexact = isinstance(key, float) and abs(key) >= 2**53
+            shortened = re.fullmatch(r"\d{1,15}0{4,}|\d{15}0+|\d([.,]\d+)?[eE]\+?\d+", text)
+            if inexact or (shortened and text not in known):
+                raise DataError(
+                    f"The measurements have keys such as {key!r}, which a spreadsheet has rounded, "
+                    "so their last digits are lost. Match by the plan_row column of plan.to_sheet, "
+                    "or keep the keys as text, as a sheet written to .xlsx does."
+                )
+
+
 def _places(planned: pd.Index, given: pd.Index) -> Array:
+    _require_unrounded(planned, given)
     if planned.has_duplicates:
         raise DataError(
             f"Planned rows share the keys {listing(planned[planned.duplicated()].unique())}. Match "
@@ -139,6 +172,7 @@ def spread(values: pd.Series, places: Array, index: pd.Index) -> pd.Series:
 
 def match(y: Any, plan: PlannedSample, key: Key) -> tuple[Array, pd.Index, str]:
     """A response or NaN for each planned row, the rows' keys, and the response's name."""
+    key = _as_named(key, plan)
     y = _as_pandas(y, plan, key, ReadOptions())
     rows, name = plan.rows.drop(columns=list(plan.measured)), plan.named_response
     keys, planned = _planned_keys(plan, y, key)
@@ -158,7 +192,7 @@ def match(y: Any, plan: PlannedSample, key: Key) -> tuple[Array, pd.Index, str]:
         require_agreement(sheet, rows.iloc[places], plan.design.columns)
     name = name or ("y" if y.name is None else str(y.name))
     values = np.full(len(rows), np.nan)
-    values[places] = _numbers(y, name)
+    values[places] = _numbers(_without_error_cells(y.rename(name)), name)
     return values, planned, name
 
 
@@ -184,9 +218,47 @@ def _is_measured(plan: PlannedSample, given: pd.Series, places: Array, alone: bo
     return alone or placeholder or bool(pd.isna(known).any())
 
 
+def _without_error_cells(given: pd.Series) -> pd.Series:
+    errors = given.astype(object).map(lambda value: isinstance(value, str) and value in ERROR_CELLS)
+    if not errors.any():
+        return given
+    warn(
+        f"{given.name!r} holds {listing(given[errors].unique())} in {counted(int(errors.sum()))}, "
+        "which count as not measured. Correct those cells.",
+        DataWarning,
+    )
+    given = given.astype(object).mask(errors)
+    numbers = pd.to_numeric(given, errors="coerce")
+    return numbers if numbers.count() == given.count() else given
+
+
+def _same(first: object, second: object) -> bool:
+    """Whether two measurements differ only in how a sheet wrote them."""
+    if isinstance(first, str) or isinstance(second, str):
+        return plain(first) == plain(second) or answer(first) is answer(second) is not None
+    if isinstance(first, float) and isinstance(second, float):
+        return math.isclose(first, second, rel_tol=1e-12)
+    return bool(np.all(first == second))
+
+
+def _warn_of_changes(earlier: pd.Series, later: pd.Series) -> None:
+    both = earlier.notna().to_numpy() & later.notna().to_numpy()
+    pairs = zip(earlier.index[both], earlier[both].tolist(), later[both].tolist(), strict=True)
+    if changed := [(label, old, new) for label, old, new in pairs if not _same(old, new)]:
+        label, old, new = changed[0]
+        warn(
+            f"The new measurements of {earlier.name!r} disagree with the earlier ones in "
+            f"{len(changed):,} of the {counted(int(both.sum()))} that both cover, and replace "
+            f"them: row {label!r} had {old!r} and now has {new!r}. To keep both, as for two "
+            "raters, give each a column name of its own.",
+            DataWarning,
+        )
+
+
 def with_measurements(
     plan: PlannedSample, given: Any, key: Key, read_options: ReadOptions
 ) -> PlannedSample:
+    key = _as_named(key, plan)
     given = _as_pandas(given, plan, key, read_options)
     if isinstance(given, Mapping) and set(_key_names(key) or [SHEET_KEY]) <= set(given):
         given = pd.DataFrame(given)
@@ -226,8 +298,9 @@ def with_measurements(
     names = [k for k in sheet if _is_measured(plan, sheet[k], places, sheet.shape[1] == 1)]
     require_agreement(sheet.drop(columns=names), rows.iloc[places], plan.design.columns)
     for name in names:
-        column = spread(sheet[name], places, rows.index)
+        column = spread(_without_error_cells(sheet[name]), places, rows.index)
         if name in plan.measured:  # an empty cell never erases a measurement
+            _warn_of_changes(rows[name], column)
             filled = column.notna().to_numpy()
             parts = [part for part in (rows[name][~filled], column[filled]) if len(part)]
             order = np.append(np.flatnonzero(~filled), np.flatnonzero(filled))

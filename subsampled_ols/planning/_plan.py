@@ -232,14 +232,15 @@ class SamplePlan:
         *,
         new_only: bool = False,
     ) -> None:
-        """Write the rows to a CSV file, in which people can enter their measurements.
+        """Write the rows to a CSV file or a workbook, in which people can enter their measurements.
 
         Its first column, ``plan_row``, is the key by which ``with_columns`` reads it back.
 
         Parameters
         ----------
         path
-            A new file. An existing one is never overwritten, since it may hold measurements.
+            A new file, which is a workbook if its name ends in ``.xlsx``. An existing one is never
+            overwritten, since it may hold measurements.
         measure
             The name, or names, of the empty columns to add.
         new_only

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._helpers.messages import counted, listing, nearest
+from subsampled_ols._helpers.messages import concerning, counted, listing, nearest
 from subsampled_ols._helpers.types import Array, Data
 from subsampled_ols.design import DesignData, observed_rows
 from subsampled_ols.errors import DataError, InputTypeError, OptionError
@@ -24,6 +24,8 @@ from subsampled_ols.formula import CompleteRows, Design, Factor, Specification, 
 from subsampled_ols.planning._agreement import require_agreement
 from subsampled_ols.sampling import Census, PlannedSample, Population
 from subsampled_ols.sources import Block, Source, View, open_source
+
+_UNUSED = "The proxy was not used, because the model cannot be fitted to it. "
 
 
 @dataclass(frozen=True)
@@ -109,11 +111,8 @@ def _located(sample: PlannedSample, source: Source) -> Array | None:
     """The rows' places in the population. A supplied sample may have only its index to tell."""
     if not sample.supplied:
         return sample.draw.position
-    labels = source.index()
     renumbered = sample.index.equals(pd.Index(sample.draw.position))
-    if renumbered or not labels.is_unique or (places := labels.get_indexer(sample.index)).min() < 0:
-        return None
-    return places
+    return None if renumbered else source.locate(sample.index)
 
 
 def _proxy_rows(
@@ -158,12 +157,10 @@ def _proxy_rows(
     return block
 
 
-def _text_is_compared(sample: PlannedSample) -> bool:
+def _number_meets_text(design: Design, view: Source) -> bool:
     """Whether the response is a term such as I(label == 'yes'), which no probability satisfies."""
-    response = sample.design.response
-    if response is None or response.column is not None:
-        return False
-    return any(dtype.kind == "O" for dtype in sample.rows.filter(response.columns).dtypes)
+    names = list(design.require_response().expression.compared_with_text)
+    return bool(names) and any(k.kind != "label" for k in view.head(1, names).columns.values())
 
 
 def fit_with_proxy(
@@ -182,21 +179,27 @@ def fit_with_proxy(
     positions = _located(replace(sample, design=plan.design), population)
     sample = replace(sample, n=n, dropped=plan.n + plan.dropped - n)
     fit = SubsampleFit.of(sample, estimator, *estimator.on_subsample(sample))
-    design = estimator.open(specification, view).design
-    theirs = DesignData(design, CompleteRows(view, [*frame, *design.used], "drop"))
-    if theirs.n != n:
-        raise DataError(
-            f"The formula is undefined for the proxy in {counted(n - theirs.n)}, as with the "
-            "logarithm of a negative prediction. Move those predictions into range."
-        )
-    rows = observed_fields(theirs, _proxy_rows(sample, plan.supplied, positions, theirs, proxy))
-    if _text_is_compared(sample) and np.ptp(rows["y"]) == 0 < np.ptp(sample.y):
+    if _number_meets_text(sample.design, view):
         return with_cautions(
             fit,
             f"The proxy was not used, because it gives every row the same {sample.response}. For "
             "a probability as the proxy, store the measurement as 0 and 1, and write its name "
             "alone on the left.",
         )
+    subject = f"With the proxy {listing(proxy.values())} in place of {listing(proxy)}: "
+    try:
+        with concerning(subject):
+            design = estimator.open(specification, view).design
+            theirs = DesignData(design, CompleteRows(view, [*frame, *design.used], "drop"))
+            undefined = n - theirs.n
+    except DataError as error:
+        return with_cautions(fit, _UNUSED + subject + str(error))
+    if undefined:
+        raise DataError(
+            f"The formula is undefined for the proxy in {counted(undefined)}, as with an error "
+            "cell or the logarithm of a negative prediction. Give those rows a guess in range."
+        )
+    rows = observed_fields(theirs, _proxy_rows(sample, plan.supplied, positions, theirs, proxy))
     try:
         on_all = fit_sample(Census.of(Population(theirs)), estimator)
         guessed = replace(
@@ -204,9 +207,5 @@ def fit_with_proxy(
         )
         on_sample = SubsampleFit.of(guessed, estimator, *estimator.on_subsample(guessed))
     except DataError as error:
-        return with_cautions(
-            fit,
-            "The proxy was not used, because the model cannot be fitted to it. With the proxy in "
-            f"place of the measurements: {error}",
-        )
+        return with_cautions(fit, _UNUSED + subject + str(error))
     return corrected(fit, on_sample, on_all)

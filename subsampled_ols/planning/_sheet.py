@@ -1,8 +1,15 @@
-"""The sheet on which people enter measurements: a CSV file that survives a spreadsheet."""
+"""The sheet on which people enter measurements: a workbook, or CSV that survives a spreadsheet."""
 
+import datetime
+import io
+import math
+import re
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.messages import spreadsheet_safe
@@ -12,33 +19,98 @@ from subsampled_ols.sampling import PlannedSample
 from subsampled_ols.sources import ReadOptions, open_source
 
 SHEET_KEY = "plan_row"
+_TITLE = "Measurements"
+_LONG_NUMBER = 10**11  # from here on a spreadsheet shows an integer rounded, and soon stores it so
+_UNWRITABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def _as_text(value: object) -> object:
     return spreadsheet_safe(value) if isinstance(value, str) else value
 
 
+def _as_csv(sheet: pd.DataFrame) -> bytes:
+    """The byte-order mark tells a spreadsheet that the text is UTF-8."""
+    header = [spreadsheet_safe(str(name)) for name in sheet.columns]
+    text = sheet.map(_as_text).to_csv(index=False, header=header, lineterminator="\r\n")
+    return text.encode("utf-8-sig", "backslashreplace")
+
+
+def _stored(value: object) -> object:
+    """A value that a cell holds exactly, or else its text."""
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return None
+    if isinstance(value, int | float) and abs(value) < _LONG_NUMBER:
+        return value
+    if isinstance(value, float) and math.isfinite(value):
+        return value
+    if (
+        isinstance(value, datetime.date)
+        and not getattr(value, "tzinfo", None)
+        and value.year > 1900
+    ):
+        return value
+    return _UNWRITABLE.sub("\N{REPLACEMENT CHARACTER}", str(value))
+
+
+def _as_workbook(sheet: pd.DataFrame) -> bytes:
+    try:
+        import openpyxl
+        from openpyxl.cell import WriteOnlyCell
+    except ImportError:
+        raise FileError(
+            "Writing a workbook needs openpyxl. Run: pip install 'subsampled-ols[excel]', or end "
+            "the sheet's name in .csv."
+        ) from None
+    if len(sheet) >= 2**20 or sheet.shape[1] > 2**14:
+        raise OptionError("The sheet is too large for a workbook. End its name in .csv.")
+    book, content = openpyxl.Workbook(write_only=True), io.BytesIO()
+    page = book.create_sheet(_TITLE)
+    page.freeze_panes = "B2"
+    for row in [list(map(str, sheet.columns)), *sheet.to_numpy(object)]:
+        cells = [WriteOnlyCell(page, _stored(value)) for value in row]
+        for cell in cells:
+            if isinstance(cell.value, str):  # never a formula or a number, even once it is edited
+                cell.data_type, cell.number_format = "s", "@"
+        page.append(cells)
+    book.save(content)
+    return content.getvalue()
+
+
+def under_planned_names(sheet: pd.DataFrame, plan: PlannedSample) -> pd.DataFrame:
+    """Labelling services return plan_row as Input.plan_row or Plan Row, and the like."""
+    names = {}
+    for name in sheet.columns:
+        if not isinstance(name, str) or name in plan.rows or name in plan.measured:
+            continue
+        prefix, _, bare = name.partition(".")
+        if re.fullmatch(r"(?i)(.*\W)?plan[\W_]*row\W*", name):
+            names[name] = SHEET_KEY
+        elif prefix.lower() in ("input", "data") and bare in plan.rows:
+            names[name] = bare
+    counts = Counter([*names.values(), *sheet.columns])
+    return sheet.rename(columns={old: new for old, new in names.items() if counts[new] == 1})
+
+
 def write_sheet(
     plan: PlannedSample, chosen: Array | slice, measure: Sequence[str], path: Path
 ) -> None:
-    """The byte-order mark tells a spreadsheet that the text is UTF-8."""
-    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
-        raise OptionError("The sheet is a CSV file, which spreadsheets open. End its name in .csv.")
+    if path.suffix.lower() in (".xls", ".xlsb", ".xlsm", ".ods"):
+        raise OptionError("The sheet is a CSV file or a workbook. End its name in .csv or .xlsx.")
     if SHEET_KEY in plan.rows:
         raise DataError(
             f"The data have a column {SHEET_KEY!r}, which the sheet needs for its key. Rename it."
         )
     rows = plan.rows
     named = [name for name in rows.index.names if name is not None and name not in rows]
-    sheet = rows.reset_index(named).astype(object).map(_as_text)
+    sheet = rows.reset_index(named).astype(object)
     sheet.insert(0, SHEET_KEY, plan.draw.position)
     for name in [*measure, *filter(None, [plan.named_response])]:
         if name not in sheet:
             sheet[name] = None
-    sheet.columns = pd.Index([spreadsheet_safe(str(name)) for name in sheet.columns])
-    content = sheet.iloc[chosen].to_csv(index=False, lineterminator="\r\n")
+    content = (_as_workbook if path.suffix.lower() == ".xlsx" else _as_csv)(sheet.iloc[chosen])
     try:
-        with path.open("x", encoding="utf-8-sig", errors="backslashreplace", newline="") as file:
+        with path.open("xb") as file:
             file.write(content)
     except OSError as error:
         raise FileError(
@@ -48,14 +120,19 @@ def write_sheet(
 
 
 def read_sheet(plan: PlannedSample, path: FilePath, read_options: ReadOptions) -> pd.DataFrame:
-    source = open_source(path, read_options)
+    try:
+        source = open_source(path, read_options)
+    except FileError as error:  # people add sheets of notes beside ours
+        if "data in the sheets" not in str(error) or repr(_TITLE) not in str(error):
+            raise
+        source = open_source(path, replace(read_options, sheet=_TITLE))
     source.match_case(
         [SHEET_KEY, *map(str, plan.rows.columns), *filter(None, [plan.named_response])]
     )
     known = {
         spreadsheet_safe(str(name)): name for name in [*plan.rows.columns, *plan.rows.index.names]
     }
-    sheet = source.whole_frame().rename(columns=known)
+    sheet = under_planned_names(source.whole_frame().rename(columns=known), plan)
     for name in plan.measured:  # an earlier measurement may have been written with a guard
         if name in sheet and sheet[name].dtype.kind not in "biuf":
             guarded = {_as_text(value): value for value in plan.rows[name].dropna()}

@@ -1,7 +1,6 @@
 """What the results of every estimator have. Longer computations are functions beside this file."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Self
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from subsampled_ols import interop
+from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.checks import check_share, refuse_options
 from subsampled_ols._helpers.linalg import variances
 from subsampled_ols._helpers.types import Array, Contrasts, Data, FilePath, Named, PerRow

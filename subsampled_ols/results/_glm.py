@@ -10,9 +10,9 @@ import pandas as pd
 
 from subsampled_ols import interop
 from subsampled_ols._helpers.checks import check_flag, refuse_options
-from subsampled_ols._helpers.messages import choice, warn
+from subsampled_ols._helpers.messages import choice, counted, warn
 from subsampled_ols._helpers.types import Array, Data, PerRow
-from subsampled_ols.errors import DataError, DataWarning, OptionError
+from subsampled_ols.errors import DataError, DataWarning, InferenceWarning, OptionError
 from subsampled_ols.fitting import Glm
 from subsampled_ols.results._base import BaseResults
 from subsampled_ols.results._margins import MarginalEffects, marginal_effects
@@ -24,7 +24,7 @@ from subsampled_ols.results._prediction import (
     own_weights,
 )
 from subsampled_ols.results._summary import Particulars
-from subsampled_ols.sources import open_source
+from subsampled_ols.sources import computed, open_source
 
 if TYPE_CHECKING:
     from statsmodels.genmod.families import Family
@@ -37,6 +37,7 @@ def _of_full_fit(name: str, text: str) -> property:
 
 def _for_rows(role: str, values: PerRow, index: pd.Index) -> Array:
     """As in the fit, a Series that has the rows' labels is matched by them."""
+    values = computed(values)
     if isinstance(values, pd.Series) and values.index.is_unique and index.isin(values.index).all():
         values = values.reindex(index)
     if np.shape(values) not in ((), index.shape):
@@ -159,7 +160,20 @@ class SubsampledGLMResults(BaseResults):
         refuse_options(unsupported, self.predict)
         found = self._linear(exog, transform, {"offset": offset, "exposure": exposure})
         linear = choice("which", which, ["mean", "linear"]) == "linear"
-        return pd.Series(found.mean if linear else self._glm.mean(found.mean), index=found.index)
+        if linear:
+            return found.series()
+        self._check_range(found.mean, "The predicted mean is")
+        return pd.Series(self._glm.mean(found.mean), index=found.index)
+
+    def _check_range(self, predictor: Array, what: str) -> int:
+        if count := int(np.count_nonzero(self._glm.impossible(predictor))):
+            warn(
+                f"{what} outside the range of the {self._glm.family} family for {counted(count)}, "
+                f"since the {self._glm.link} link does not reach so far. Do not use those values. "
+                f"The {'logit' if self._glm.counts_events() else 'log'} link has no such limit.",
+                InferenceWarning,
+            )
+        return count
 
     def get_prediction(
         self,
@@ -175,6 +189,9 @@ class SubsampledGLMResults(BaseResults):
         found = self._linear(
             exog, transform, {"offset": offset, "exposure": exposure}, variance=True
         )
+        outside = self._check_range(found.mean, "The predicted mean is")
+        if not outside and self._glm.link == "inverse":  # past 0 its interval turns inside out
+            self._check_range(found.mean - 1.96 * found.variance**0.5, "The 95% interval reaches")
         return interop.mean_predictions(
             self._inference, found.mean, found.variance, self.family.link, found.index
         )

@@ -90,7 +90,7 @@ class Groups:
 
     def _pick(self, positions: Array, values: Values, block: Block) -> Column:
         self.of(values, block)  # a missing label is an error whether or not its row was drawn
-        return self._labels(block, within(positions, block.start, block.size))
+        return self._labels(block, within(positions, block.start, block.size)).compacted()
 
     def codes(self, data: DesignData, positions: Array) -> Array:
         parts = data.rows.map(partial(self._pick, positions), "Clusters", also=self.columns)

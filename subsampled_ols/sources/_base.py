@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,16 @@ class Block:
 
     def split(self, rows: int) -> Iterator["Block"]:
         return (self.slice(first, rows) for first in range(0, self.size, rows))
+
+
+class Totals(NamedTuple):
+    """Rows of a file whose label says that they sum other rows."""
+
+    file: str
+    column: str
+    label: str
+    empty: Sequence[str]  # the columns in which they have nothing
+    rows: int
 
 
 def join(blocks: Sequence[Block]) -> Block:
@@ -80,6 +90,7 @@ class Source(ABC):
     edition = 0  # goes up when reading more columns may have cut the blocks differently
     remote = False  # block functions run in other processes
     n_empty = 0  # rows of a CSV file with nothing in them: they have labels, but are not data
+    totals: Sequence[Totals] = ()  # known once ``prepare`` has read the files
     hint = ""  # what may explain a column that is not found
     label_caveat = ""  # why pandas may label the rows otherwise
 
@@ -95,6 +106,9 @@ class Source(ABC):
 
     def match_case(self, names: Iterable[str]) -> None:  # noqa: B027 - only files need it
         """Before anything is read, give columns the spelling by which they will be asked for."""
+
+    def keep_text(self, names: Iterable[str]) -> None:  # noqa: B027 - only CSV needs it
+        """Before anything is read, name the columns that a saved plan knew as text."""
 
     def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
         """Check that these columns can be read, and do any work that is needed only once.
@@ -150,6 +164,12 @@ class Source(ABC):
     def index(self, positions: Array | None = None) -> pd.Index:
         """The labels of some rows, or of all."""
         return pd.RangeIndex(self.n_rows) if positions is None else pd.Index(positions)
+
+    def locate(self, labels: pd.Index) -> Array | None:
+        """The position of the row with each label; None unless the labels tell the rows apart."""
+        own = self.index()
+        places = own.get_indexer(labels) if own.is_unique else np.full(1, -1)
+        return None if places.min() < 0 else places
 
     def adopt(self, name: str, values: object) -> bool:
         """Take an array of the caller's as one more column, if it is one."""

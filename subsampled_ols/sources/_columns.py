@@ -66,10 +66,17 @@ class Column:
         """The same values as labels."""
         if self.kind == "label":
             return self
-        codes, uniques = pd.factorize(self.values if self.exact is None else self.exact)
+        codes, uniques = pd.factorize(native(self.values) if self.exact is None else self.exact)
         if self.mask is not None:
             codes[self.mask] = -1
         return Column("label", codes, labels=uniques.tolist())
+
+    def compacted(self) -> "Column":
+        """Without the labels that no row has, which would be costly to send to another process."""
+        if self.kind != "label":
+            return self
+        present, codes = np.unique(np.append(-1, self.values), return_inverse=True)
+        return replace(self, values=codes[1:] - 1, labels=[self.labels[k] for k in present[1:]])
 
     def objects(self) -> Array:
         """A Python object for each row, None where missing."""
@@ -79,6 +86,18 @@ class Column:
             return np.fromiter(picked, object, len(coded))
         table = np.fromiter([*coded.labels, None], object, len(coded.labels) + 1)
         return np.asarray(table[coded.values])
+
+
+def native(values: Any) -> Any:
+    """In this machine's byte order, without which pandas can neither hash nor take values."""
+    if not isinstance(getattr(values, "dtype", None), np.dtype) or values.dtype.isnative:
+        return values
+    return values.astype(values.dtype.newbyteorder("="))
+
+
+def computed(value: Any) -> Any:
+    """A Dask Series, frame or array as pandas' or NumPy's, so that its index can be matched."""
+    return value.compute() if hasattr(type(value), "__dask_graph__") else value
 
 
 def as_ordered(array: pa.Array) -> pa.Array:
@@ -157,6 +176,7 @@ def _from_numpy(array: Array, name: str) -> Column:
         raise _unusable(name, f"a {array.ndim}-dimensional array of {array.dtype}")
     if array.dtype.kind == "f":
         return Column("float", array)
+    array = native(array)
     if array.dtype.kind in "iu":
         return Column("integer", array)
     if array.dtype.kind == "b":
@@ -234,6 +254,8 @@ def from_arrow(array: pa.Array | pa.ChunkedArray, name: str, *, declared: bool =
         array = without_views(array, pa.large_string())
     if types.is_string(array.type) or types.is_large_string(array.type):
         array, declared = array.dictionary_encode(), False
+    elif types.is_dictionary(array.type):
+        array = plain_dictionary(array)
     if isinstance(array, pa.ChunkedArray):
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     kind = array.type
@@ -270,6 +292,23 @@ def _nulls(array: pa.Array) -> Array | None:
     return np.unpackbits(~valid, bitorder="little")[skipped:end].view(bool)
 
 
+def plain_dictionary(array: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """With one code for each value. Arrow lets a dictionary repeat a value or hold a null."""
+    if isinstance(array, pa.ChunkedArray):
+        return pa.chunked_array(list(map(plain_dictionary, array.chunks)), array.type)
+    values = array.dictionary
+    if pa.types.is_floating(values.type):
+        values = pa.array(values.to_numpy(zero_copy_only=False) + 0, values.type, from_pandas=True)
+    try:
+        coded = values.dictionary_encode()
+    except pa.ArrowNotImplementedError:  # pandas' intervals, which are distinct
+        return array
+    if len(coded.dictionary) == len(values):
+        return array
+    codes = coded.indices.take(array.indices).cast(array.type.index_type)
+    return pa.DictionaryArray.from_arrays(codes, coded.dictionary, ordered=array.type.ordered)
+
+
 def _from_dictionary(array: pa.Array, declared: bool) -> Column:
     kind = array.type
     codes = array.indices.cast(pa.int32()).fill_null(-1).to_numpy()
@@ -277,10 +316,7 @@ def _from_dictionary(array: pa.Array, declared: bool) -> Column:
     if labels and isinstance(labels[0], dict):  # pandas' intervals
         closed = getattr(kind.value_type, "closed", "right")
         labels = [pd.Interval(**ends, closed=closed) for ends in labels]
-    column = Column("label", codes, None, labels, declared or kind.ordered, kind.ordered)
-    if array.dictionary.null_count:
-        return with_labels(column, [label for label in labels if label is not None])
-    return column
+    return Column("label", codes, None, labels, declared or kind.ordered, kind.ordered)
 
 
 def _from_decimals(array: pa.Array, name: str) -> Column:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,13 @@ import pyarrow as pa
 
 from subsampled_ols._helpers.messages import listing
 from subsampled_ols._helpers.types import Data, FilePath
-from subsampled_ols.errors import FileError, InputTypeError, OptionError
+from subsampled_ols.errors import FileError, InputTypeError
 from subsampled_ols.sources._base import Source
 from subsampled_ols.sources._columns import to_legacy_column
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.arrow import _tables
+from subsampled_ols.sources.files._io import File
+from subsampled_ols.sources.formats._converted import Tables, Text
 from subsampled_ols.sources.frames import _engines, _memory
 
 _DETECT = ReadOptions()
@@ -27,7 +30,7 @@ def open_source(data: Data, options: ReadOptions = _DETECT, *, legacy: bool = Fa
     listed = isinstance(places, list | tuple) and len(places) > 0
     if listed and all(isinstance(place, str | os.PathLike) for place in places):
         return _open_files(places, options, legacy)
-    _refuse_options(options)
+    options.require_suited("frame")
     source = _open_object(data, legacy)
     if legacy and isinstance(source, _memory.MemorySource):
         source.convert = to_legacy_column
@@ -61,36 +64,45 @@ def _open_object(data: Any, legacy: bool) -> Source:
         return DaskSource(data, legacy)
     raise InputTypeError(
         f"data cannot be a {kind}. Pass a pandas, Polars or Dask frame, an Arrow table or "
-        "dataset, a DuckDB relation, a dict of arrays, or paths of Parquet, Feather or CSV files."
+        "dataset, a DuckDB relation, a dict of arrays, or the paths of files."
     )
-
-
-def _refuse_options(options: ReadOptions) -> None:
-    if options != _DETECT:
-        raise OptionError("read_options applies to CSV files only. Leave it out for these data.")
 
 
 def _open_files(places: Sequence[FilePath], options: ReadOptions, legacy: bool) -> Source:
     from subsampled_ols.sources.files import _headers, _paths
+    from subsampled_ols.sources.formats._known import converted
 
     paths, tails = _paths.expand(places, legacy)
-    forms = {_paths.file_format(path) or "csv": path for path in paths}
+    # A columnar file is known by its name, but any other may be anything.
+    files = [
+        path if _paths.file_format(path) in ("parquet", "feather") else converted(path, options)
+        for path in paths
+    ]
+    forms = {_form(file): file for file in files}
     if len(forms) > 1:
         raise FileError(
             f"The files are of different formats: {listing(map(str, forms.values()))}. Choose "
             "one kind, with a pattern such as '*.parquet'."
         )
     hive = _headers.hive_columns(tails) if len(paths) > 1 or tails[0] != paths[0] else {}
-    source = _open_format(next(iter(forms)), paths, hive, options, legacy)
+    source = _open_format(next(iter(forms)), files, hive, options, legacy)
     # Numbered parts keep the order of the table that was written; partitions have no such order.
     if hive and len(places) == 1 and not getattr(source, "label_columns", ()):
         source.label_caveat = _paths.order_caveat(paths)
     return source
 
 
+def _form(file: File) -> str:
+    from subsampled_ols.sources.files._paths import file_format
+
+    if isinstance(file, Text):
+        return "records" if file.headed else "cells"
+    return "tables" if isinstance(file, Tables) else file_format(file) or "csv"
+
+
 def _open_format(
     form: str,
-    paths: list[Path],
+    files: list[File],
     hive: Mapping[str, pa.Array],
     options: ReadOptions,
     legacy: bool,
@@ -98,12 +110,18 @@ def _open_format(
     from subsampled_ols.sources.csv import CsvFiles
     from subsampled_ols.sources.files import _columnar
 
-    if form == "csv":
-        return CsvFiles(paths, hive, options, legacy)
-    _refuse_options(options)
+    options.require_suited(form)
+    if form in ("cells", "records"):  # we wrote this text, so nothing about it need be guessed
+        decimal = options.decimal or "."
+        options = replace(options, encoding="utf-8", delimiter=",", decimal=decimal, multiline=True)
+    if form == "records":
+        options = replace(options, skip_rows=0, skip_after_header=0, skip_footer=0)
+    if form in ("csv", "cells", "records"):
+        return CsvFiles(files, hive, options, legacy)
     try:
-        return _columnar.ColumnarFiles(paths, form, hive, legacy)
+        return _columnar.ColumnarFiles(files, form, hive, legacy)
     except FileError as error:
-        if "more than 64 bits" not in str(error):
+        paths = [file for file in files if isinstance(file, Path)]
+        if "more than 64 bits" not in str(error) or paths != files:
             raise
         return _engines.scan_with_polars(paths, form, hive)

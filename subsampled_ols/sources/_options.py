@@ -3,9 +3,19 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 
-from subsampled_ols._helpers.messages import choice, nearest
+from subsampled_ols._helpers.messages import choice, listing, nearest
 from subsampled_ols._helpers.types import Named
 from subsampled_ols.errors import InputTypeError, OptionError
+
+_OF_TYPES = ("na_values", "column_types")
+_OF_LAYOUT = ("skip_rows", "skip_after_header", "skip_footer", "column_names")
+# The options that each kind of file takes: CSV, workbooks, JSON Lines and statistical programs'.
+_SUITED = {
+    "csv": ("encoding", "delimiter", "decimal", "multiline", *_OF_LAYOUT, *_OF_TYPES),
+    "cells": ("sheet", "decimal", *_OF_LAYOUT, *_OF_TYPES),
+    "records": _OF_TYPES,
+    "tables": ("encoding", "column_types"),
+}
 
 
 @dataclass(frozen=True)
@@ -21,6 +31,8 @@ class ReadOptions:
     na_values: Sequence[str] | None = None
     column_types: Mapping[str, str] = field(default_factory=dict)
     multiline: bool = False
+    skip_footer: int | None = None
+    sheet: str | int | None = None
 
     @classmethod
     def check(cls, given: Named | None) -> "ReadOptions":
@@ -37,6 +49,8 @@ class ReadOptions:
             "decimal": (lambda value: value in (".", ","), "'.' or ','"),
             "skip_rows": (_is_count, "a count of lines"),
             "skip_after_header": (_is_count, "a count of rows"),
+            "skip_footer": (_is_count, "a count of lines"),
+            "sheet": (lambda value: isinstance(value, str) or _is_count(value), "a name or place"),
             "column_names": (_is_texts, "a list of names"),
             "na_values": (_is_texts, "a list of strings"),
             "column_types": (lambda value: isinstance(value, Mapping), "a dict"),
@@ -48,6 +62,14 @@ class ReadOptions:
             if choice("column_types", kind, ["number", "text"]) != kind:
                 raise OptionError(f"Write column_types in lower case, not {kind!r}.")
         return self
+
+    def require_suited(self, form: str) -> None:
+        suited = _SUITED.get(form, ())
+        for name, value in vars(self).items():
+            if name not in suited and value != getattr(ReadOptions(), name):
+                takes = f"They take only {listing(suited, 10)}." if suited else "Leave it out."
+                meant = "workbooks" if name == "sheet" else "CSV files"
+                raise OptionError(f"read_options[{name!r}] is for {meant}, not these data. {takes}")
 
 
 def _is_encoding(value: object) -> bool:

@@ -1,9 +1,10 @@
 """Another source with more columns: arrays of the caller's, or its own under other names."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.types import Array
@@ -12,24 +13,45 @@ from subsampled_ols.sources._base import Block, Source, T
 from subsampled_ols.sources._columns import Column
 
 
-def _seen(
-    arrays: dict[str, Column], origins: dict[str, str], block: Block, rows: slice | Array
-) -> Block:
-    columns = {name: block.columns[origin] for name, origin in origins.items()}
-    return replace(block, columns=columns | {name: part[rows] for name, part in arrays.items()})
+@dataclass(frozen=True)
+class _Seen:
+    """How to make a block of the view from one of the source. Dask's workers get a copy."""
 
+    arrays: dict[str, Column]
+    origins: dict[str, str]
+    constants: Collection[str]
 
-def _on_view(
-    function: Callable[[Block], T], arrays: dict[str, Column], origins: dict[str, str], block: Block
-) -> T:
-    return function(_seen(arrays, origins, block, slice(block.start, block.start + block.size)))
+    @property
+    def read(self) -> list[str]:
+        return list(dict.fromkeys(self.origins.values()))
+
+    def block(self, block: Block, rows: slice | Array) -> Block:
+        columns = {name: block.columns[origin] for name, origin in self.origins.items()}
+        for name, column in self.arrays.items():
+            columns[name] = column[
+                np.zeros(block.size, np.intp) if name in self.constants else rows
+            ]
+        return replace(block, columns=columns)
+
+    def apply(self, function: Callable[[Block], T], block: Block) -> T:
+        return function(self.block(block, slice(block.start, block.start + block.size)))
 
 
 class View(Source):
-    """``arrays`` have a value for each row. ``aliases`` map new names to the source's columns."""
+    """``aliases`` map new names to the source's columns.
 
-    def __init__(self, source: Source, arrays: dict[str, Column], aliases: dict[str, str]) -> None:
+    ``arrays`` have a value for each row, except that those named in ``constants`` have just one.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        arrays: dict[str, Column],
+        aliases: dict[str, str],
+        constants: Collection[str] = (),
+    ) -> None:
         self._source, self._arrays, self._aliases = source, arrays, aliases
+        self._constants = constants
         self.names = (*source.names, *(k for k in [*arrays, *aliases] if k not in source.names))
         self.resident, self.remote = source.resident, source.remote
         self.hint = source.hint
@@ -37,10 +59,10 @@ class View(Source):
     def spelling(self, name: str) -> str:
         return name if name in self._arrays | self._aliases else self._source.spelling(name)
 
-    def _split(self, names: Sequence[str]) -> tuple[dict[str, Column], dict[str, str], list[str]]:
+    def _seen(self, names: Sequence[str]) -> _Seen:
         arrays = {name: self._arrays[name] for name in names if name in self._arrays}
         origins = {name: self._aliases.get(name, name) for name in names if name not in arrays}
-        return arrays, origins, list(dict.fromkeys(origins.values()))
+        return _Seen(arrays, origins, self._constants)
 
     @property
     def variables(self) -> list[str]:
@@ -51,10 +73,11 @@ class View(Source):
         return self._source.n_rows
 
     def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
-        self._source.prepare(self._split(names)[2], self._split(also)[2])
+        self._source.prepare(self._seen(names).read, self._seen(also).read)
         self.edition, self.n_empty = self._source.edition, self._source.n_empty
+        self.totals = self._source.totals
         for name, column in self._arrays.items():
-            if column.values.shape != (self.n_rows,):
+            if name not in self._constants and column.values.shape != (self.n_rows,):
                 raise DataError(
                     f"{name.strip('()')} has shape {column.values.shape}, but needs one value for "
                     f"each of the {self.n_rows:,} rows of the data, complete or not. Pass such an "
@@ -69,17 +92,16 @@ class View(Source):
         label: str,
         merge: Callable[[T, T], T] | None = None,
     ) -> Iterator[T]:
-        arrays, origins, read = self._split(names)
-        job = partial(_on_view, function, arrays, origins)
-        return self._source.map(job, read, rows, label, merge)
+        seen = self._seen(names)
+        return self._source.map(partial(seen.apply, function), seen.read, rows, label, merge)
 
     def take(self, positions: Array, names: Sequence[str]) -> Block:
-        arrays, origins, read = self._split(names)
-        return _seen(arrays, origins, self._source.take(positions, read), positions)
+        seen = self._seen(names)
+        return seen.block(self._source.take(positions, seen.read), positions)
 
     def head(self, rows: int, names: Sequence[str]) -> Block:
-        arrays, origins, read = self._split(names)
-        return _seen(arrays, origins, self._source.head(rows, read), slice(rows))
+        seen = self._seen(names)
+        return seen.block(self._source.head(rows, seen.read), slice(rows))
 
     def frame(self, positions: Array) -> pd.DataFrame:
         return self._source.frame(positions)

@@ -34,7 +34,9 @@ class Schema(Generic[T]):
         return self._kind(**self.arguments(stored) | others)
 
 
-FACTOR = Schema(Factor, "name columns code states levels width widen").added(legacy=True, orders={})
+FACTOR = Schema(Factor, "name columns code states levels width widen").added(
+    legacy=True, orders={}, skips_errors=False
+)
 SUBTERM = Schema(Subterm, "factors contrasts start width")
 DESIGN = Schema(Design, "formula names terms constant shift response_shift").added(event=None)
 DRAW = Schema(Draw, "position count expected probability certain replace rate")

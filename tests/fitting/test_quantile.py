@@ -134,3 +134,12 @@ def test_a_rare_level_has_a_thin_tail():
     data = hard_frame("pareto")
     (note,) = smquantreg("y ~ a + I(b > 6)", data, q=0.9, r=3000, rng=0).warnings
     assert "behind 'I(b > 6)[T.True]' lie beyond" in note
+
+
+def test_the_median_of_a_response_that_is_half_zeros():
+    rng, n = np.random.default_rng(2), 100_000
+    x, z = rng.normal(size=(2, n))
+    y = np.where(rng.random(n) < 0.5, 0, rng.exponential(size=n))
+    with pytest.warns(InferenceWarning, match="tied"):
+        fit = smquantreg("y ~ x + z", {"x": x, "y": y, "z": z}, method="FULL")
+    assert np.abs(fit.resid).sum() <= y.sum() * (1 + 1e-9)  # no worse than the line at 0

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from subsampled_ols import FormulaError, SamplePlan, plan_sample, smols
+from subsampled_ols import FormulaError, OptionError, SamplePlan, plan_sample, smols
 
 NAMES = [f"x{j}" for j in range(6000)]
 RNG = np.random.default_rng(0)
@@ -51,3 +51,17 @@ def test_a_long_sum_fits(count, tmp_path):
 def test_many_removals_and_many_listed_levels():
     found = smols(f"y ~ . - {' - '.join(NAMES[2:2000])} + C(x2 > 0, levels=range(10**5))", WIDE)
     assert_allclose(found.params, smols("y ~ x0 + x1 + I(x2 > 0)", WIDE).params)
+
+
+def test_a_sample_with_thousands_of_levels_is_refused_at_once():
+    k = np.arange(250_000)
+    with pytest.raises(OptionError, match="method='FULL'"):
+        smols("y ~ C(g)", {"y": np.cos(k), "g": k % 4000})
+
+
+def test_a_very_long_hypothesis_states_its_limit():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(700, 601))).add_prefix("x")
+    fit, names = smols("x0 ~ .", data), list(data)[1:]
+    with pytest.raises(OptionError, match=r"past the limit.*Series"):
+        fit.t_test(" + ".join(names))
+    assert fit.t_test(pd.Series(1.0, names)).effect == pytest.approx(fit.params[names].sum())

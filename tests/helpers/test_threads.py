@@ -1,5 +1,7 @@
 import multiprocessing
 import os
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,7 +9,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-from subsampled_ols import SubsampledOLS
+from subsampled_ols import SubsampledOLS, smols
 from subsampled_ols._helpers import threads as threading_helpers
 from subsampled_ols.sources.arrow import _spool
 from subsampled_ols.sources.csv import _dialect
@@ -98,3 +100,38 @@ def test_forked_workers_share_a_csv_model(frame, tmp_path, monkeypatch):
     for worker in workers:
         worker.join()
     assert found == [fits()] * 3
+
+
+def test_unrelated_fits_do_not_wait_for_each_other(base):
+    inside, release, armed = threading.Event(), threading.Event(), []
+
+    def slow(x):
+        if armed:
+            inside.set()
+            release.wait()
+        return x
+
+    model = SubsampledOLS.from_formula("y ~ slow(x)", base)
+    armed.append(True)
+    (first := threading.Thread(target=model.fit)).start()
+    inside.wait(60)
+    (second := threading.Thread(target=smols, args=("y ~ x", base))).start()
+    second.join(60)
+    waited = second.is_alive()
+    release.set()
+    first.join()
+    assert not waited
+
+
+def test_a_fit_outlives_the_main_thread():
+    code = """
+import threading, numpy as np
+from subsampled_ols import smols
+def fit():
+    threading.main_thread().join()
+    x = np.arange(600_000.0)
+    print(smols("y ~ x", {"x": x, "y": np.cos(x)}, method="FULL").summary())
+threading.Thread(target=fit).start()
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "600,000" in done.stdout, done.stderr

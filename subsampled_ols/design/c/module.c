@@ -80,7 +80,7 @@ static Type type_of(const Py_buffer *view) {
     const char *format = view->format ? view->format : "B";
     const Size size = view->itemsize;
     const int narrower = size == 8 ? 0 : size == 4 ? 1 : size == 2 ? 2 : size == 1 ? 3 : ANY;
-    format += *format == '@' || *format == '=';
+    format += *format == '@' || *format == '=' || *format == (PY_LITTLE_ENDIAN ? '<' : '>');
     if (!format[0] || format[1] || narrower == ANY) return UNKNOWN;
     if (strchr("df", *format) && size >= 4) return F64 + narrower;
     if (strchr("bhilqn", *format)) return I64 + narrower;

@@ -10,11 +10,13 @@ import numpy as np
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
 from subsampled_ols.formula._factor import Factor
+from subsampled_ols.formula.evaluation._comparisons import LabelCounts, without_error_cells
 from subsampled_ols.formula.evaluation._extras import excluded_rows
 from subsampled_ols.formula.evaluation._monomials import LARGEST_OPERAND, monomial
 from subsampled_ols.sources import Block, Column, within
 
 _NONE = np.empty(0, np.intp)
+_MOST_LABELS = 100_000
 _LONG = 2**17
 
 
@@ -27,6 +29,7 @@ class RowCounts:
     missing: Counter[str] = field(default_factory=Counter)
     undefined: Counter[str] = field(default_factory=Counter)  # NaN from inputs that were there
     infinite: Counter[str] = field(default_factory=Counter)
+    labels: LabelCounts = field(default_factory=Counter)  # of columns that are compared with text
 
     def add(self, other: "RowCounts") -> "RowCounts":
         self.complete += other.complete
@@ -34,6 +37,8 @@ class RowCounts:
         self.missing.update(other.missing)
         self.undefined.update(other.undefined)
         self.infinite.update(other.infinite)
+        if len(self.labels) < _MOST_LABELS:
+            self.labels.update(other.labels)
         return self
 
 
@@ -153,6 +158,7 @@ def _drop_missing(
 
 def evaluate(factors: Sequence[Factor], block: Block, known: Array | None = None) -> Values:
     """Given the positions of the incomplete rows as ``known``, nothing is checked again."""
+    block = without_error_cells(factors, block)
     excluded = excluded_rows(factors, block) if known is None else None
     if excluded is None:
         return _evaluate(factors, block, known)

@@ -15,7 +15,7 @@ from subsampled_ols.formula._design import columns_of
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula._specification import Extras
 from subsampled_ols.formula.parsing._rewrite import quote, rewrite
-from subsampled_ols.sources import Block, Column, Source, View, require_aligned, to_column
+from subsampled_ols.sources import Block, Column, Source, View, computed, require_aligned, to_column
 
 
 class Observed(NamedTuple):
@@ -57,7 +57,7 @@ def open_extras(
                     "first."
                 )
         elif value is not None:
-            arrays[role] = value
+            arrays[role] = computed(value)
     if not arrays:
         return source, factors
     source.prepare(list(dict.fromkeys([*columns, *columns_of([*factors.values()])])), also)
@@ -66,12 +66,13 @@ def open_extras(
         for role, value in arrays.items()
     }
     factors |= {role: Factor(extra_name(role), (extra_name(role),)) for role in arrays}
-    return View(source, found, {}), factors
+    constants = {extra_name(role) for role, value in arrays.items() if np.ndim(value) == 0}
+    return View(source, found, {}, constants), factors
 
 
 def _column(role: str, value: ArrayLike, source: Source, partial_ok: bool) -> Column:
     if np.ndim(value) == 0 and role != "subset":
-        value = np.full(source.n_rows, value)
+        return to_column(np.asarray([value]), role)
     if isinstance(value, pd.Series) and not value.index.equals(labels := source.index()):
         if value.index.is_unique and labels.is_unique and labels.isin(value.index).all():
             value = value.reindex(labels)

@@ -11,6 +11,7 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError, DataWarning
 from subsampled_ols.formula._design import columns_of
 from subsampled_ols.formula._factor import Factor
+from subsampled_ols.formula.evaluation._comparisons import check_labels, count_labels
 from subsampled_ols.formula.evaluation._evaluate import RowCounts, Values, evaluate
 from subsampled_ols.sources import SCAN_ROWS, Block, Source
 
@@ -23,10 +24,13 @@ def _on_block(
     factors: Sequence[Factor],
     known: Array | None,
     listed: bool,
+    first: bool,
     function: Callable[[Values, Block], T],
     block: Block,
 ) -> _Counted[T]:
     values = evaluate(factors, block, known)
+    if first:
+        values.counts.labels = count_labels(factors, block)
     dropped = [block.start + values.rows.dropped] if listed else []
     return values.counts, dropped, [function(values, block)] if values.rows.count else []
 
@@ -74,7 +78,7 @@ class CompleteRows:
         """``function`` of each block with complete rows; ``also`` names more columns to read."""
         total, columns = RowCounts(), list(dict.fromkeys([*self.columns, *also]))
         listed, dropped = self.source.resident and self._dropped is None, []
-        job = partial(_on_block, self.factors, self._dropped, listed, function)
+        job = partial(_on_block, self.factors, self._dropped, listed, self.count is None, function)
         combine = merge and partial(_merged, merge)
         for counts, positions, results in self.source.map(job, columns, rows, label, combine):
             total.add(counts)
@@ -96,6 +100,7 @@ class CompleteRows:
             if counts.complete != self.count:
                 raise changed()
             return
+        check_labels(self.factors, counts.labels)
         if (
             self.missing == "raise"
             and counts.complete + counts.excluded < self.source.n_rows - self.source.n_empty

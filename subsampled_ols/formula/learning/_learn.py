@@ -7,17 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsampled_ols._helpers.messages import listing, warn
+from subsampled_ols._helpers.messages import counted, listing, warn
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.errors import DataError, FormulaError, FormulaWarning
+from subsampled_ols.errors import DataError, DataWarning, FormulaError, FormulaWarning
 from subsampled_ols.formula import _patsy
 from subsampled_ols.formula._design import Design, columns_of
-from subsampled_ols.formula._factor import Factor, looks_numeric
+from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula._limits import MOST_COLUMNS, MOST_LISTED_LEVELS, too_wide
 from subsampled_ols.formula._specification import Specification
 from subsampled_ols.formula.evaluation._evaluate import Values, evaluate
-from subsampled_ols.formula.evaluation._extras import open_extras
+from subsampled_ols.formula.evaluation._extras import extra_name, open_extras
 from subsampled_ols.formula.evaluation._rows import CompleteRows
+from subsampled_ols.formula.learning import _response
 from subsampled_ols.formula.learning._planned import AllRows
 from subsampled_ols.formula.learning._scan import scan_levels
 from subsampled_ols.formula.learning._states import learn_states
@@ -26,7 +27,7 @@ from subsampled_ols.formula.parsing._algebra import parse
 from subsampled_ols.formula.parsing._case import match_case
 from subsampled_ols.formula.parsing._expression import bare_names
 from subsampled_ols.formula.parsing._rewrite import quote, quoting_hint, require_short, rewrite
-from subsampled_ols.sources import Block, Column, Source
+from subsampled_ols.sources import Block, Source
 
 _PROBE_ROWS = 256
 
@@ -74,6 +75,9 @@ def learn(
         regressors = {code: factor for code, factor in factors.items() if factor is not response}
         columns = columns_of([*factors.values()])
         source, others = open_extras(specification.extras, source, scope, columns, also, trusted)
+        if planned and not any(factor.skips_errors for factor in planned.used):
+            for factor in [*factors.values(), *others.values()]:
+                factor.skips_errors = False  # as in the release that made the plan
         found = _learn(
             specification, right, regressors, response, others, source, also, all_rows, events
         )
@@ -134,7 +138,8 @@ def _learn(
         all_rows.add_levels(found, rows.factors)
     event = None
     if response and (coding := codings[response.name]):
-        response, event = _event(response, found[response.name].levels(coding[0], rows.count or 0))
+        levels = found[response.name].levels(coding[0], rows.count or 0, spellings=False)
+        response, event = _response.event(response, levels)
         rows = CompleteRows(source, [*factors.values(), response, *extras.values()], missing)
 
     shapes: dict[str, int | _patsy.Coding] = {}
@@ -164,25 +169,37 @@ def _learn(
     return Learnt(design, rows, block)
 
 
-def _event(response: Factor, levels: list[Hashable]) -> tuple[Factor, str]:
-    """A response of two levels as 0 and 1. As in R, the second level is the event."""
-    column = response.column
-    if len(levels) != 2 or column is None:
-        raise DataError(
-            f"The response {response.name} has the levels {listing(levels)}, but must be a column "
-            f"with two. Say which is the event, as in I({response.columns[0]} == {levels[-1]!r})."
-        )
-    code = f"I({quote(column)} == event_level)"
-    return Factor(response.name, (column,), code, {"event_level": levels[1]}), str(levels[1])
-
-
 def open_rows(
     source: Source, factors: list[Factor], missing: str, also: Sequence[str] = ()
 ) -> CompleteRows:
     source.prepare(columns_of(factors), also)
     if source.n_rows == source.n_empty:
         raise DataError("The data have no rows. Check the file, or the filter that made them.")
+    _warn_of_totals(source, factors)
     return CompleteRows(source, factors, missing)
+
+
+def _warn_of_totals(source: Source, factors: list[Factor]) -> None:
+    """Unless the subset looks at their label, or they lack a value that the model needs."""
+    needed = {name for factor in factors for name in factor.strict}
+    judged = columns_of([factor for factor in factors if factor.name == extra_name("subset")])
+    found = [k for k in source.totals if k.column not in judged and needed.isdisjoint(k.empty)]
+    count = sum(part.rows for part in found)
+    if not 0 < count <= source.n_rows / 2:  # a sum has at least one part
+        return
+    labels: dict[str, dict[str, None]] = {}
+    for part in found:
+        labels.setdefault(part.column, {})[part.label] = None
+    cure = "delete them"
+    if all(name in source.names for name in labels):
+        tests = (f"~{quote(k)}.fillna('').isin({list(values)})" for k, values in labels.items())
+        cure += f", or pass subset={' & '.join(tests)!r}"
+    warn(
+        f"{found[0].file} has {counted(count)} labelled "
+        f"{listing(dict.fromkeys(part.label for part in found))}, which were read as data. If "
+        f"they sum other rows, {cure}.",
+        DataWarning,
+    )
 
 
 def _first_rows(values: Values, block: Block) -> Array:
@@ -238,7 +255,7 @@ def _examine(
     factor.width = 1 if column.values.ndim == 1 else column.values.shape[1]
     categorical = coding is not None or column.kind == "label"
     if response and ((categorical and not events) or factor.width > 1):
-        raise _bad_response(factor, column)
+        raise _response.bad_response(factor, column)
     if not (categorical or (column.kind == "boolean" and not response)):
         return None
     if factor.width > 1:
@@ -257,21 +274,6 @@ def _listed(factor: Factor, given: Iterable[Hashable]) -> list[Hashable]:
     raise FormulaError(
         f"{factor.name[:200]} lists more than {MOST_LISTED_LEVELS:,} levels, which is the limit. "
         "List those that occur, or leave out levels=."
-    )
-
-
-def _bad_response(factor: Factor, column: Column) -> DataError:
-    if factor.width > 1:
-        return DataError(f"The response {factor.name} has several columns. Fit one at a time.")
-    labels = column.coded().labels
-    example = next((label for label in labels if not looks_numeric(label)), labels[0])
-    cure = "Correct such cells or convert it with pd.to_numeric"
-    if len(labels) == 2:
-        cure = "For yes or no, use smglm with family='binomial'. Or convert it with pd.to_numeric"
-    return DataError(
-        f"The response {factor.name} is text or categorical (it holds {example!r}), but must be "
-        f"numeric or boolean. {cure}, or compare it with one value, as in "
-        f"I({factor.columns[0]} == {example!r})."
     )
 
 

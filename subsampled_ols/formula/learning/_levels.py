@@ -7,34 +7,15 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from subsampled_ols._helpers.messages import listing, warn
+from subsampled_ols._helpers.spelling import ERROR_CELLS, alike, answer
 from subsampled_ols.errors import DataError, FormulaWarning
 from subsampled_ols.formula import _patsy
-from subsampled_ols.formula._factor import Factor, looks_numeric
+from subsampled_ols.formula._factor import Factor, how_to_convert, looks_numeric
 from subsampled_ols.formula._limits import MOST_COLUMNS
 from subsampled_ols.sources import Column
 
 _MOST_CODES = 20  # more distinct numbers than this are measurements, not codes for levels
 _DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
-_SHORT_WORD = 4
-_TYPOGRAPHY = str.maketrans("\u2010\u2013\u2014\u2212\u2018\u2019\u201c\u201d", "----''\"\"")
-_BETWEEN_WORDS = re.compile(r"(?<=[^\W\d_])[ ._-]+(?=[^\W\d_])")
-
-
-def _plain(label: Hashable) -> str:
-    """A label without what differs between two people's typing of it.
-
-    Signs and digits stay, since they tell 'A+' from 'A-', and so do the accents of short words.
-    """
-    if isinstance(label, float):  # 0.1 + 0.2 is not 0.3
-        return f"{label:.0f}" if label.is_integer() else f"{label:.14g}"
-    if not isinstance(label, str):
-        return str(label).casefold()
-    text = unicodedata.normalize("NFKD", label.casefold()).casefold().translate(_TYPOGRAPHY)
-    text = " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").split())
-    unaccented = "".join(c for c in text if not unicodedata.combining(c))
-    if unaccented.isascii() and len(unaccented) > _SHORT_WORD:
-        text = unaccented
-    return _BETWEEN_WORDS.sub("", text.rstrip(".,;: ") or text)
 
 
 def _told_apart(labels: list[Hashable]) -> str:
@@ -95,18 +76,14 @@ class LevelSet:
         example = max(map(str, self.seen.difference(words)), key=lambda text: (len(text), text))
         message = (
             f"{self.name} holds {stray}, such as {example!r}, so it is text and "
-            "each value would get a column of its own. Convert it with pd.to_numeric(..., "
-            f"errors='coerce'), or for a CSV file see read_options. {on_purpose}"
+            f"each value would get a column of its own. {how_to_convert(self.seen)}. {on_purpose}"
         )
         if refusing or numeric > _MOST_CODES or (words and numeric >= 4 * len(words)):
             raise DataError(message)
         warn(message, FormulaWarning)
 
     def _check_spellings(self) -> None:
-        groups: dict[str, list[Hashable]] = {}
-        for label in self.seen:
-            groups.setdefault(_plain(label), []).append(label)
-        twins = [sorted(group, key=repr) for _, group in sorted(groups.items()) if len(group) > 1]
+        twins = [group for group in alike(self.seen) if len(group) > 1]
         if twins:
             more = f"; and {len(twins) - 4:,} more such" if len(twins) > 4 else ""
             warn(
@@ -116,12 +93,13 @@ class LevelSet:
                 FormulaWarning,
             )
 
-    def levels(self, coding: _patsy.Coding, n: int) -> list[Hashable]:
+    def levels(self, coding: _patsy.Coding, n: int, *, spellings: bool = True) -> list[Hashable]:
         if len(self.seen) >= n > 2:
             self._refuse("a different value in every row")
-        self._check_text()
+        if spellings or any(answer(label) is None for label in self.seen - set(ERROR_CELLS)):
+            self._check_text()
         order: Sequence[Hashable] | None = coding.levels
-        if order is None:  # whoever lists both spellings means both
+        if order is None and spellings:  # whoever lists both spellings means both
             self._check_spellings()
         if order is not None and (unlisted := self.seen - set(order)):
             raise DataError(

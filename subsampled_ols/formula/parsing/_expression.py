@@ -5,8 +5,9 @@ import builtins
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from types import CodeType, ModuleType
-from typing import Any, TypeGuard
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 
@@ -25,6 +26,10 @@ _ROW_BY_ROW = (np.where, np.clip, np.round, np.nan_to_num, BUILTINS["I"], BUILTI
 _FILLING_WORDS = {
     *("isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna", "nan_to_num"),
     *("fmax", "fmin", "nansum", "nanmean", "combine_first", "replace"),
+}
+_TESTING_WORDS = {
+    *("isin", "eq", "ne", "map", "equal", "not_equal"),
+    *("contains", "startswith", "endswith", "match", "fullmatch"),
 }
 _CHOICE_WORDS = {"where", "mask", "select"}
 # Calls whose dependence on other rows a few witnesses might not show.
@@ -107,10 +112,40 @@ class Expression:
         operands = (part for node in nodes for part in _compared(node) if self._is_column(part))
         self.compared = Counter(self._columns[part.id] for part in operands)
         self.only_compared = {name for name in self.strict if self.compared[name] == uses[name]}
+        self.texts = self._texts(nodes)
+        self.compared_with_text: dict[str, set[str]] = {}
+        for node in nodes:
+            parts = _compared(node) if isinstance(node, ast.Compare) else []
+            if isinstance(node, ast.Call) and _compared(node.func):
+                parts = [*_compared(node.func), *node.args]
+            texts = {k.value for p in parts for k in getattr(p, "elts", [p]) if _is_text(k)}
+            for part in filter(self._is_column, parts if texts else ()):
+                self.compared_with_text.setdefault(self._columns[part.id], set()).update(texts)
+        # For each column, the parts of the expression that test that column alone.
+        self.tests: dict[str, list[CodeType]] = {}
+        if self.texts and not self.calls:
+            self._find_tests(body)
         boxed = isinstance(body, ast.Call) and self._value(body.func) is BUILTINS["C"]
         inner = body.args[0] if isinstance(body, ast.Call) and boxed and body.args else body
         # The column itself, if the factor is nothing more than a column or C() of one.
         self.column = next(iter(self.variables)) if self._is_column(inner) else None
+
+    def _texts(self, nodes: list[ast.AST]) -> set[str]:
+        """The strings that it mentions, itself or through the caller's variables."""
+        values = [node.value for node in nodes if isinstance(node, ast.Constant)]
+        for value in self.borrowed.values():
+            listed = isinstance(value, list | tuple | set | frozenset | dict | np.ndarray)
+            values += list(islice(value, 1000)) if listed and np.iterable(value) else [value]
+        return {value for value in values if isinstance(value, str)}
+
+    def _find_tests(self, node: ast.AST) -> None:
+        columns = self._columns_in(node)
+        if len(columns) == 1 and _is_test(node):
+            code = _arithmetic.compiled(cast(ast.expr, node), legacy=self._legacy)
+            self.tests.setdefault(columns[0], []).append(code)
+        elif columns:
+            for part in ast.iter_child_nodes(node):
+                self._find_tests(part)
 
     def _resolve(self, node: Any, *, called: bool = False) -> Any:
         if isinstance(node, ast.Name):
@@ -266,6 +301,15 @@ class Expression:
             constant = isinstance(self._value(node), float)
             return self._value(node.value) is np and (constant or self._elementwise(node))
         return isinstance(node, _HARMLESS_NODES)
+
+
+def _is_text(node: ast.AST) -> TypeGuard[Any]:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def _is_test(node: ast.AST) -> bool:
+    called = getattr(node.func, "attr", None) if isinstance(node, ast.Call) else None
+    return isinstance(node, ast.Compare) or called in _TESTING_WORDS
 
 
 def _compared(node: ast.AST) -> list[ast.expr]:

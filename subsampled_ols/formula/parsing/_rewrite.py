@@ -30,6 +30,11 @@ def quote(name: str) -> str:
     return f"Q({json.dumps(name, ensure_ascii=False)})"
 
 
+def spelt(name: str) -> str:
+    """A column's name as a formula must write it."""
+    return name if is_bare(name) else quote(name)
+
+
 def one_spelling(code: str) -> str:
     """The same text for a factor, however its columns and strings are quoted."""
 
@@ -38,7 +43,7 @@ def one_spelling(code: str) -> str:
             text = ast.literal_eval(found[1] or found[2])
         except (SyntaxError, ValueError):
             return found[0]
-        return repr(text) if found[2] else text if is_bare(text) else quote(text)
+        return repr(text) if found[2] else spelt(text)
 
     return _QUOTED.sub(respelt, code)
 
@@ -113,7 +118,7 @@ def _expand_dot(tokens: list[str], columns: Sequence[str]) -> list[str]:
             f"'.' stands for {len(others):,} columns here; it must be 1 to {MOST_COLUMNS:,}. Name "
             "the terms instead."
         )
-    names = [name if is_bare(name) else quote(name) for name in others]
+    names = list(map(spelt, others))
     if len(dots) * len(names) > MOST_SYMBOLS:
         raise _too_long()
     expanded, total = list(tokens), f"({' + '.join(names)})"
@@ -188,7 +193,7 @@ def quoting_hint(formula: str, columns: Sequence[str]) -> str | None:
     unquoted = re.sub(rf"{_STRING}|`[^`]*`", "", formula)
     for name in sorted(columns, key=len, reverse=True):
         if name.strip() and not is_bare(name) and name in formula:
-            spelt = formula if re.search("['\"]", name) and f"`{name}`" not in formula else unquoted
-            if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", spelt):
+            text = formula if re.search("['\"]", name) and f"`{name}`" not in formula else unquoted
+            if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text):
                 return f"Write the column {name!r} as `{name}` or {quote(name)}."
     return None

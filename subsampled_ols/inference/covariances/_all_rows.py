@@ -1,10 +1,11 @@
 """Covariances of a fit to all rows. The robust ones take a pass."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Linear, Quadratic, Submatrix, Whitening, add_pieces
 from subsampled_ols.fitting import Fit, Influence, RowTerms

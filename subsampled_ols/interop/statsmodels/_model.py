@@ -3,13 +3,13 @@
 import importlib
 import sys
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 import patsy
 
+from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData
 from subsampled_ols.fitting import Estimator

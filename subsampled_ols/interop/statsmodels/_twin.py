@@ -2,9 +2,10 @@
 
 import copy
 import sys
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
+from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols.fitting import SubsampleFit
 from subsampled_ols.inference import Inference, Reference
 from subsampled_ols.interop._refusals import needs_data, needs_full

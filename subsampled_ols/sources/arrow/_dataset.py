@@ -1,7 +1,6 @@
 """An Arrow dataset, with whatever filter and file system the user gave it."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
@@ -9,6 +8,7 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.fs
 
+from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols.sources.arrow._batches import BATCH_ROWS, BatchSource, Piece, ready
 from subsampled_ols.sources.arrow._readers import feather_batches, parquet_batches
 from subsampled_ols.sources.arrow._tables import (
@@ -18,7 +18,8 @@ from subsampled_ols.sources.arrow._tables import (
     range_index,
     recorded_types,
 )
-from subsampled_ols.sources.files._io import Watch, naming
+from subsampled_ols.sources.files._io import File, Watch, naming
+from subsampled_ols.sources.files._remote import DatasetFile
 
 
 class DatasetSource(BatchSource):
@@ -28,13 +29,20 @@ class DatasetSource(BatchSource):
         self.names, self.index_names = column_names(schema.names), index_names(schema)
         self.label_columns = [] if legacy else self.index_names
         self._types = recorded_types(schema, legacy)
-        local = isinstance(getattr(dataset, "filesystem", None), pyarrow.fs.LocalFileSystem)
-        self._watch = Watch(map(Path, dataset.files) if local else ())
+        with naming("the Arrow dataset"):
+            self._watch = Watch(_files(dataset))
 
     @cached_property
     def n_rows(self) -> int:
+        """Arrow's own count ignores a choice of row groups, and a filter's effect on NaN."""
+        dataset = self._dataset
+        whole = getattr(dataset, "_scan_options", {"filter": True}).get("filter") is None
         with naming("the Arrow dataset"):
-            return int(self._dataset.count_rows())
+            if whole and isinstance(getattr(dataset, "format", None), ds.ParquetFileFormat):
+                parts = dataset.get_fragments()
+                return sum(group.num_rows for part in parts for group in part.row_groups)
+            tables = _tables(dataset, list(dataset.schema.names[:1]), self.legacy)
+            return sum(table.num_rows for table in tables)
 
     def range_labels(self) -> pd.RangeIndex:
         if self.legacy:
@@ -52,7 +60,16 @@ class DatasetSource(BatchSource):
         with naming("the Arrow dataset"):
             for table in _tables(self._dataset, list(names), self.legacy):
                 yield ready(table, self._types)
-        self._watch.check()
+            self._watch.check()
+
+
+def _files(dataset: ds.Dataset) -> Iterator[File]:
+    for child in getattr(dataset, "children", ()):
+        yield from _files(child)
+    if (system := getattr(dataset, "filesystem", None)) is not None:
+        local = isinstance(system, pyarrow.fs.LocalFileSystem)
+        paths = dict.fromkeys(dataset.files)
+        yield from (Path(path) if local else DatasetFile(system, path) for path in paths)
 
 
 def _tables(dataset: ds.Dataset, names: list[str], legacy: bool) -> Iterator[pa.Table]:

@@ -12,17 +12,18 @@ import pyarrow.parquet as pq
 
 from subsampled_ols.sources.arrow._batches import BATCH_ROWS
 from subsampled_ols.sources.arrow._tables import is_text
-from subsampled_ols.sources.files._io import first_bytes
+from subsampled_ols.sources.files._io import File, first_bytes, for_arrow
 
 # A number of rows, and a function that reads them as record batches.
 Run = tuple[int, Callable[[], Iterable[pa.RecordBatch]]]
 
 
 class ParquetFile:
-    def __init__(self, path: Path, legacy: bool) -> None:
+    def __init__(self, path: File, legacy: bool) -> None:
         self.path, self._legacy = path, legacy
-        with pq.ParquetFile(path) as file:
-            self.schema, metadata = file.schema_arrow, file.metadata
+        with for_arrow(path) as file:
+            opened = pq.ParquetFile(file)
+            self.schema, metadata = opened.schema_arrow, opened.metadata
         # Short row groups are read several at a time.
         self._groups: list[list[int]] = []
         self._sizes: list[int] = []
@@ -44,7 +45,8 @@ class ParquetFile:
             for name, kind in kinds.items()
             if is_text(kind) or (self._legacy and pa.types.is_dictionary(kind))
         ]
-        metadata = pq.read_metadata(self.path) if len(self._groups) > 1 else None
+        with for_arrow(self.path) as file:
+            metadata = pq.read_metadata(file) if len(self._groups) > 1 else None
         for groups, size in zip(self._groups, self._sizes, strict=True):
             yield size, partial(self._read, metadata, groups, names, coded)
 
@@ -55,11 +57,14 @@ class ParquetFile:
         names: list[str],
         coded: list[str],
     ) -> Iterator[pa.RecordBatch]:
-        return parquet_batches(self.path, groups, names, metadata=metadata, read_dictionary=coded)
+        with for_arrow(self.path) as file:
+            yield from parquet_batches(
+                file, groups, names, metadata=metadata, read_dictionary=coded
+            )
 
 
 def parquet_batches(
-    file: Path | pa.NativeFile, groups: list[int], names: list[str], **options: object
+    file: pa.NativeFile, groups: list[int], names: list[str], **options: object
 ) -> Iterator[pa.RecordBatch]:
     # Buffered reads keep memory flat however large a row group is.
     with pq.ParquetFile(
@@ -69,7 +74,7 @@ def parquet_batches(
         yield from opened.iter_batches(rows, groups, columns=names, use_threads=False)
 
 
-def feather_batches(file: Path | pa.NativeFile, places: list[int]) -> Iterator[pa.RecordBatch]:
+def feather_batches(file: pa.NativeFile, places: list[int]) -> Iterator[pa.RecordBatch]:
     reader = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(included_fields=places))
     return map(reader.get_batch, range(reader.num_record_batches))
 
@@ -79,30 +84,32 @@ class ArrowFile:
 
     longest_run: int | None = None  # a batch's length shows only when it is read
 
-    def __init__(self, path: Path, legacy: bool) -> None:
+    def __init__(self, path: File, legacy: bool) -> None:
         self.path, self._start = path, first_bytes(path)
         if self._start.startswith(b"ARROW1"):
-            dataset = ds.dataset(str(path), format="feather")
-            self.schema, self.n_rows = dataset.schema, dataset.count_rows()
+            with for_arrow(path) as file:
+                fragment = ds.IpcFileFormat().make_fragment(file)
+                self.schema, self.n_rows = fragment.physical_schema, fragment.count_rows()
             return
         if self._start.startswith(b"FEA1"):
             table = self._first_version(None)
             self.schema, self.n_rows = table.schema, table.num_rows
             return
-        with pa.OSFile(str(path)) as file:
+        with for_arrow(path) as file:
             self.schema = pa.ipc.open_stream(file).schema
         self.n_rows = sum(batch.num_rows for batch in self._batches([0]))
 
     def _first_version(self, places: list[int] | None) -> pa.Table:
         with warnings.catch_warnings():  # that the format is old is nothing to act on here
             warnings.simplefilter("ignore", DeprecationWarning)
-            return pyarrow.feather.read_table(str(self.path), places, memory_map=True)
+            source = str(self.path) if isinstance(self.path, Path) else for_arrow(self.path)
+            return pyarrow.feather.read_table(source, places, memory_map=True)
 
     def _batches(self, places: list[int]) -> Iterator[pa.RecordBatch]:
         if self._start.startswith(b"FEA1"):
             yield from self._first_version(places).to_batches(BATCH_ROWS)
             return
-        with pa.OSFile(str(self.path)) as file:
+        with for_arrow(self.path) as file:
             if self._start.startswith(b"ARROW1"):
                 yield from feather_batches(file, places)
             else:

@@ -11,6 +11,7 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.sources._columns import (
     Column,
     from_arrow,
+    plain_dictionary,
     to_column,
     to_legacy_column,
     with_labels,
@@ -152,6 +153,7 @@ def take_rows(table: pa.Table, rows: Array) -> pa.Table:
         array if (kind := _portable(array.type)) == array.type else without_views(array, kind)
         for array in table.columns
     ]
+    arrays = [plain_dictionary(a) if pa.types.is_dictionary(a.type) else a for a in arrays]
     return pa.table(arrays, names=table.column_names).take(rows)
 
 

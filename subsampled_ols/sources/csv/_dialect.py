@@ -4,12 +4,12 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
-from pathlib import Path
 
 from subsampled_ols.errors import FileError
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.csv._numbers import is_missing
 from subsampled_ols.sources.csv._text import LONGEST_RECORD, CodePage, read_bytes
+from subsampled_ols.sources.files._io import File
 
 CHUNK_BYTES = 2**22
 MOST_COLUMNS = 100_000
@@ -33,6 +33,7 @@ class Dialect:
     quotes_missing: bool  # even a missing number is in quotes, so they do not mark a level
     notes: dict[str, str]  # for columns of numbers, text that stands above the first
     note_rows: int
+    numbers_first: bool  # the first column holds numbers, so text in it starts no row
 
 
 def single_spaced(text: bytes) -> bytes:
@@ -54,6 +55,31 @@ def _records(lines: list[str], delimiter: str) -> Records:
     return records
 
 
+def _is_note(cells: list[str], width: int) -> bool:
+    lone = not any(cells[1:]) and width > 1
+    return bool(cells[0]) and not _is_number(cells[0]) and (lone or len(cells) != width)
+
+
+def _without_notes(records: Records) -> Records:
+    """Less the lines of prose at the end, which would hide the table's delimiter and width."""
+    end = len(records)
+    while end and not any(records[end - 1][1][1:]) and not _is_number(records[end - 1][1][0]):
+        end -= 1
+    return records[:end] if end > 1 else records
+
+
+def footer(lines: list[str], dialect: Dialect) -> tuple[int, bool]:
+    """How many of a file's last lines may be notes under the table, and whether they surely are."""
+    lines, width = _aligned(lines) if dialect.aligned else lines, len(dialect.names)
+    records, notes = _records(lines, dialect.delimiter), []
+    while records and _is_note(records[-1][1], width):
+        notes.append(records.pop()[1])
+    if not notes:
+        return 0, False
+    plain = all(not any(cells[1:]) and not is_missing(cells[0], None) for cells in notes)
+    return len(lines) - (records[-1][0] if records else 0), plain and dialect.numbers_first
+
+
 def _usual_width(records: Records) -> tuple[int, int]:
     """How many records share the commonest width, and that width."""
     widths = Counter(len(cells) for _, cells in records)
@@ -61,7 +87,7 @@ def _usual_width(records: Records) -> tuple[int, int]:
 
 
 def _fit(records: Records) -> int:
-    count, width = _usual_width(records)
+    count, width = _usual_width(_without_notes(records))
     return count if width > 1 else 0
 
 
@@ -149,7 +175,7 @@ def _quotes_missing(first_line: str, rows: list[list[str]], delimiter: str) -> b
     return False
 
 
-def _first_lines(path: Path, options: ReadOptions) -> list[bytes]:
+def _first_lines(path: File, options: ReadOptions) -> list[bytes]:
     """Enough whole lines to judge by."""
     skip, start, breaks = options.skip_rows or 0, bytearray(), 0
     skip += options.skip_after_header or 0
@@ -164,11 +190,13 @@ def _first_lines(path: Path, options: ReadOptions) -> list[bytes]:
 
 
 def sniff(
-    path: Path, options: ReadOptions, page: CodePage, legacy: bool
+    path: File, options: ReadOptions, page: CodePage, legacy: bool
 ) -> tuple[Dialect, list[list[str]]] | None:
     """The dialect and the first rows of data, or None for a file with nothing in it."""
     skip, after = options.skip_rows or 0, options.skip_after_header or 0
     raw = _first_lines(path, options)
+    if options.skip_footer and sum(map(len, raw)) < _SNIFF_BYTES:  # then this is the whole file
+        raw = raw[: -options.skip_footer]
     page.to_utf8(b"".join(raw))  # the more text, the better the guess
     raw = raw[: skip + after + _SNIFF_LINES]
     lines = [page.to_utf8(line).decode() for line in raw]
@@ -180,6 +208,7 @@ def sniff(
     if delimiter is None:
         delimiter, aligned = _delimiter(lines[skip:], legacy)
     records = _records(_aligned(lines[skip:]) if aligned else lines[skip:], delimiter)
+    records = _without_notes(records)
     if not records:
         return None
     if options.column_names is not None:
@@ -215,7 +244,9 @@ def sniff(
     quoted = _quotes_missing(first_line, rows, delimiter)
     notes = ({}, 0) if legacy else _notes(names, rows, options)
     offset = sum(map(len, raw[:used]))
-    return Dialect(delimiter, aligned, names, offset, used, recoded, quoted, *notes), rows
+    firsts = [cells[0] for cells in rows if not is_missing(cells[0], options.na_values)]
+    numeric = bool(firsts) and all(map(_is_number, firsts))
+    return Dialect(delimiter, aligned, names, offset, used, recoded, quoted, *notes, numeric), rows
 
 
 def header_looks_like_data(names: list[str], rows: list[list[str]]) -> bool:

@@ -4,13 +4,19 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 
+from subsampled_ols._helpers.spelling import ERROR_CELLS
+
 # Missing in any column, as in pandas, unless in quotes among text.
 MISSING = [
     *("NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "-nan", "-NaN"),
     *("NULL", "null", "None", "\\N"),
 ]
 # Missing among numbers; in a text column these could be labels.
-PLACEHOLDER = r"(?i)^([-.?–—]|--|n\.?a\.?|n/a|nan|null|none|nil|missing)$"
+PLACEHOLDER = (
+    r"(?i)^([-.?–—]|--|n\.?a\.?|n/a|nan|null|none|nil|missing|"
+    + "|".join(re.escape(cell) for cell in ERROR_CELLS)
+    + ")$"
+)
 SPACERS = " '\u00a0\u202f\u2009\u2019"
 MINUS = "\u2212"
 OTHER = {".": ",", ",": "."}

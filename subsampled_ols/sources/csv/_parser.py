@@ -4,22 +4,22 @@ import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import FileError
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.csv._dialect import Dialect, single_spaced
 from subsampled_ols.sources.csv._numbers import MISSING
 from subsampled_ols.sources.csv._typing import Cells, plain_numbers, trimmed
+from subsampled_ols.sources.files._io import File
 
-_TOTAL = re.compile(r"\s*(grand )?(totals?|sum):?\s*", re.IGNORECASE)
+_TOTAL = r"(?i)^\s*((\S+ ){0,3}(sub-?)?totals?( \(?(\d+|all[a-z ]*)\)?)?|sum):?\s*$"
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Chunk:
     lines: int
     recoded: bool  # whether a guessed code page changed it
     last: bool
+    notes: int = 0  # lines at its end that may be notes under the table
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class Parsed:
     n_rows: int
     n_empty: int
     recoded: list[str]  # columns whose text depends on a guessed code page
-    total: str | None  # the label of a last row that seems to sum the others
+    # Rows that seem to sum others, counted by the column and label that say so, and their gaps.
+    totals: Counter[tuple[str, str, tuple[str, ...]]]
 
 
 class Shortcuts:
@@ -53,7 +55,7 @@ class Shortcuts:
 
 @dataclass(frozen=True)
 class Parser:
-    path: Path
+    path: File
     dialect: Dialect
     options: ReadOptions
     legacy: bool
@@ -68,16 +70,16 @@ class Parser:
     def parse(self, chunk: Chunk) -> Parsed:
         text, width = self._respaced(chunk.text), len(self.dialect.names)
         table, gaps = self._split_wanted(text, chunk)
-        blank, total = _blank_rows(table), None
+        blank = _blank_rows(table)
         # The other columns are looked at only when there is a sign of something amiss.
         runs_on = b'"' in text and table.num_rows != chunk.lines and not self.options.multiline
-        sums = chunk.last and re.search(rb"(?i)total|sum", text.rstrip(b' \t\r\n,;|"')[-(2**16) :])
+        sums = self._may_hold_totals(chunk)
         if runs_on or sums or blank.any():
             table, _ = self._split(text, chunk, range(width))
             blank = _blank_rows(table)
             if runs_on:
                 self._require_closed_quotes(table)
-            total = _total(table.take(np.flatnonzero(~blank)[-2:])) if sums else None
+        totals = _totals(table, self.dialect.names) if sums else Counter()
         rows, n_empty = self._rows(table, blank, gaps)
 
         def column(table: pa.Table, name: str) -> pa.Array:
@@ -93,8 +95,21 @@ class Parser:
                 columns[name] = self._cells(column(table, name), name, column(bare, name))
         recoded = [k for k, cells in columns.items() if chunk.recoded and _has_accents(cells)]
         return Parsed(
-            columns, table.num_rows if rows is None else len(rows), n_empty, recoded, total
+            columns, table.num_rows if rows is None else len(rows), n_empty, recoded, totals
         )
+
+    def _may_hold_totals(self, chunk: Chunk) -> bool:
+        """A search for a fixed word costs next to nothing beside parsing every column."""
+        ends = (
+            rb"[sS]?( [^\r\n]{1,20}?)?[: \"]*[\r\n"
+            + re.escape(self.dialect.delimiter).encode()
+            + b"]"
+        )
+        if any(
+            word in chunk.text and re.search(word + ends, chunk.text) for word in (b"otal", b"OTAL")
+        ):
+            return True
+        return chunk.last and b"sum" in chunk.text[-(2**16) :].lower()
 
     def _respaced(self, text: bytes) -> bytes:
         if self.dialect.aligned:
@@ -167,7 +182,7 @@ class Parser:
         except pa.ArrowInvalid as error:
             if not ragged:
                 raise
-            raise self._ragged(ragged[0], text, chunk.line) from error
+            raise self._ragged(ragged[0], text, chunk) from error
         return table, gaps
 
     def _rows(self, table: pa.Table, blank: Array, gaps: list[int]) -> tuple[pa.Array | None, int]:
@@ -212,15 +227,21 @@ class Parser:
         quoted = {word for word in spelt if b'"' in text and f'"{word}"'.encode() in text}
         return [name for name, cells in columns.items() if quoted & cells.spelt_missing.keys()]
 
-    def _ragged(self, row: pyarrow.csv.InvalidRow, text: bytes, line: int) -> FileError:
+    def _ragged(self, row: pyarrow.csv.InvalidRow, text: bytes, chunk: Chunk) -> FileError:
         lines = text.decode().replace("\r\n", "\n").replace("\r", "\n").split("\n")
         first = re.split("[\r\n]", row.text)[0]
-        where = f"Line {line + lines.index(first) + 1:,}" if first in lines else "A line"
+        where = f"Line {chunk.line + lines.index(first) + 1:,}" if first in lines else "A line"
+        notes = ""
+        if chunk.notes and first in lines and lines.index(first) >= chunk.lines - chunk.notes:
+            notes = (
+                " If those are notes under the table, pass read_options="
+                f"{{'skip_footer': {chunk.notes}}}."
+            )
         return FileError(
             f"{where} of {self.path} has {row.actual_columns} fields where the header has "
             f"{row.expected_columns}: {row.text[:60]!r}. The file is truncated or damaged there, "
             "or the header does not fit: see 'delimiter', 'skip_rows' and 'column_names' in "
-            "read_options."
+            f"read_options.{notes}"
         )
 
     def _require_closed_quotes(self, table: pa.Table) -> None:
@@ -256,11 +277,17 @@ def _blank_rows(table: pa.Table) -> Array:
     return blank
 
 
-def _total(last_two: pa.Table) -> str | None:
-    for texts in last_two.to_pydict().values() if last_two.num_rows else ():
-        if _TOTAL.fullmatch(texts[-1] or "") and not _TOTAL.fullmatch(texts[0] or ""):
-            return str(texts[-1])
-    return None
+def _totals(table: pa.Table, names: list[str]) -> Counter[tuple[str, str, tuple[str, ...]]]:
+    found: Counter[tuple[str, str, tuple[str, ...]]] = Counter()
+    for place, name in enumerate(names):
+        marked = pc.match_substring_regex(table.column(place), _TOTAL).fill_null(False)
+        if not pc.any(marked).as_py():
+            continue
+        for row in zip(*table.filter(marked).to_pydict().values(), strict=True):
+            gaps = tuple(k for k, cell in zip(names, row, strict=True) if not (cell or "").strip())
+            found[name, row[place].strip(), gaps] += 1
+        table = table.filter(pc.invert(marked))  # a row may say so in several columns
+    return found
 
 
 def _has_accents(cells: Cells) -> bool:

@@ -1,48 +1,77 @@
 """CSV files: parsed once, on all threads, and typed when every value has been seen."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from itertools import islice
-from pathlib import Path
 
 import pyarrow as pa
 
 from subsampled_ols._helpers.messages import listing, nearest, warn
 from subsampled_ols._helpers.threads import ordered_map
 from subsampled_ols.errors import DataWarning, FileError, OptionError
+from subsampled_ols.sources._base import Totals
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.arrow._spool import Spool, SpooledSource, spooled
 from subsampled_ols.sources.csv import _dialect
-from subsampled_ols.sources.csv._dialect import ROW_NAMES, Dialect, header_looks_like_data, sniff
+from subsampled_ols.sources.csv._dialect import (
+    ROW_NAMES,
+    Dialect,
+    footer,
+    header_looks_like_data,
+    sniff,
+)
 from subsampled_ols.sources.csv._numbers import Evidence, is_missing, readings
 from subsampled_ols.sources.csv._parser import Chunk, Parsed, Parser, Shortcuts
 from subsampled_ols.sources.csv._text import LONGEST_RECORD, CodePage, count, read_bytes, record_end
 from subsampled_ols.sources.csv._typing import ColumnType
 from subsampled_ols.sources.files._headers import FileSource, Headers
-from subsampled_ols.sources.files._io import Watch, naming
+from subsampled_ols.sources.files._io import File, Watch, naming
 
 _RUN_ROWS = 200_000
+_LONGEST_FOOTER = 200  # lines
+_FOOTER_LINE = 300  # bytes
 _TYPED_BYTES = 2**12  # a file this small may be typed by hand, and so lack its last line break
 _EVIDENT_COLUMNS = 200  # how many columns outside the formula may settle the decimal mark
 
 
 class _CsvFile:
-    def __init__(self, path: Path, dialect: Dialect, page: CodePage) -> None:
+    def __init__(self, path: File, dialect: Dialect, page: CodePage) -> None:
         self.path, self.dialect, self.page = path, dialect, page
         self.cut_short = False  # it may be: known once it has been read
 
-    def chunks(self, encoding: str | None, size: int) -> Iterator[Chunk]:
-        line = self.dialect.lines
-        for raw, last in self._records(encoding, size):
-            text = self.page.to_utf8(raw)
+    def chunks(self, options: ReadOptions, size: int) -> Iterator[Chunk]:
+        line, ending = self.dialect.lines, max(options.skip_footer or 0, _LONGEST_FOOTER)
+        for raw, last in self._records(options.encoding, size, ending):
+            text, notes = self.page.to_utf8(raw), 0
+            recoded = text is not raw
+            if last:
+                text, notes = self._above_footer(text, options.skip_footer)
             lines = count(text, b"\n") or count(text, b"\r")
-            yield Chunk(text, line, lines, text is not raw, last)
+            yield Chunk(text or b"\n", line, lines, recoded, last, notes)
             line += lines
 
-    def _records(self, encoding: str | None, size: int) -> Iterator[tuple[bytes, bool]]:
-        """Runs of whole records, each with whether it is the last."""
-        whole = rest = b""
+    def _above_footer(self, text: bytes, skip: int | None) -> tuple[bytes, int]:
+        """The end of a file without its notes, and the number of lines that may yet be notes."""
+        ending = text[-(2**16) :].decode(errors="replace").splitlines()[-_LONGEST_FOOTER:]
+        if skip is None and not footer(ending, self.dialect)[0]:
+            return text, 0
+        lines, empty = text.splitlines(keepends=True), b""
+        if skip is None:  # a quoted line break may have misled the glance above
+            skip, sure = footer([line.decode() for line in lines], self.dialect)
+            if not sure:
+                return text, skip
+            # A note that is padded to the table's width is a row to pandas, so it keeps its label.
+            padding = self.dialect.delimiter.encode() * (len(self.dialect.names) - 1)
+            empty = (padding + b"\n") * sum(k.rstrip().endswith(padding) for k in lines[-skip:])
+        self.cut_short &= not skip
+        return b"".join(lines[: max(len(lines) - skip, 0)]) + empty, 0
+
+    def _records(
+        self, encoding: str | None, size: int, ending: int
+    ) -> Iterator[tuple[bytes, bool]]:
+        """Runs of whole records, each with whether it is the last, which has room for the notes."""
+        whole = later = rest = b""
         skip, read = self.dialect.offset, 0
         for piece in read_bytes(self.path, encoding, size):
             text, skip, read = rest + piece[skip:], max(0, skip - len(piece)), read + len(piece)
@@ -53,10 +82,12 @@ class _CsvFile:
                     f"{self.path} has a record of over {LONGEST_RECORD:,} bytes. Check its line "
                     "endings and quotes."
                 )
-            if end:
+            later += text[:end]
+            if len(later) > _FOOTER_LINE * ending:
                 if whole:
                     yield whole, False
-                whole = text[:end]
+                whole, later = later, b""
+        whole += later
         if rest.strip(b"\x1a \t\r\n"):
             whole += rest.rstrip(b"\x1a") + b"\n"
             self.cut_short = read > _TYPED_BYTES
@@ -67,7 +98,7 @@ class _CsvFile:
 class CsvFiles(FileSource, SpooledSource):
     def __init__(
         self,
-        paths: list[Path],
+        paths: list[File],
         hive: Mapping[str, pa.Array],
         options: ReadOptions,
         legacy: bool,
@@ -114,6 +145,9 @@ class CsvFiles(FileSource, SpooledSource):
     def _examples(self) -> list[list[str]]:
         """The first rows of the first file that has any."""
         return next((rows for _, rows in self._styles.values()), [])
+
+    def keep_text(self, names: Iterable[str]) -> None:
+        self._forced = {self.headers.key(name): "text" for name in names} | self._forced
 
     def _warn(self, message: str) -> None:
         if message not in self._warned:
@@ -194,7 +228,7 @@ class CsvFiles(FileSource, SpooledSource):
                 file.path, file.dialect, self._options, self.legacy, places, as_text, shortcuts
             )
             with self._watch.reading(file.path):
-                for chunk in file.chunks(self._options.encoding, size):
+                for chunk in file.chunks(self._options, size):
                     yield number, parser, chunk
 
     def _parse(self, task: tuple[int, Parser, Chunk]) -> tuple[int, bool, Parsed]:
@@ -207,6 +241,7 @@ class CsvFiles(FileSource, SpooledSource):
     ) -> Iterator[pa.Table]:
         """The cells of each chunk, whose file and length are added to ``origins``."""
         self.n_empty, recoded, shortcuts = 0, set(), Shortcuts()
+        self.totals = totals = list[Totals]()
         tasks = self._chunks(types, as_text, shortcuts)
         for number, last, parsed in ordered_map(self._parse, tasks):
             file = self._files[number]
@@ -227,6 +262,10 @@ class CsvFiles(FileSource, SpooledSource):
                 self._check_end(number, parsed)
             origins.append((number, parsed.n_rows))
             self.n_empty += parsed.n_empty
+            totals += [
+                Totals(str(file.path), self.spelling(k), label, [*map(self.spelling, empty)], rows)
+                for (k, label, empty), rows in parsed.totals.items()
+            ]
             yield pa.table({name: cells.values for name, cells in parsed.columns.items()})
 
     def _check_end(self, number: int, parsed: Parsed) -> None:
@@ -236,11 +275,6 @@ class CsvFiles(FileSource, SpooledSource):
             self._warn(
                 f"{file.path} ends without a line break, so its last value of {name!r} may be cut "
                 "short. Check that the file is whole."
-            )
-        if parsed.total:
-            self._warn(
-                f"The last row of {file.path} is labelled {parsed.total!r}, and was read as data. "
-                "If it sums the others, delete it."
             )
 
     def _settle(self, types: list[ColumnType]) -> None:

@@ -4,13 +4,12 @@ import codecs
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import FileError
-from subsampled_ols.sources.files._io import decompressed, first_bytes
+from subsampled_ols.sources.files._io import File, decompressed
 
 LONGEST_RECORD = 2**26
 WESTERN = "Windows-1252"
@@ -51,10 +50,8 @@ def _wide_encoding(start: bytes) -> str | None:
     return None
 
 
-def read_bytes(path: Path, encoding: str | None, size: int) -> Iterator[bytes]:
+def read_bytes(path: File, encoding: str | None, size: int) -> Iterator[bytes]:
     """The content in pieces, decompressed, and recoded to UTF-8 where the encoding is known."""
-    if first_bytes(path).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise FileError(f"{path} is a workbook or a zip archive. Unpack it or save it as CSV.")
     with decompressed(path) as file:
         try:
             piece = file.read(size)

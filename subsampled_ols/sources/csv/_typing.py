@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subsampled_ols._helpers.messages import listing
+from subsampled_ols._helpers.spelling import ERROR_CELLS
 from subsampled_ols.errors import FileError
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.csv._numbers import (
@@ -110,6 +111,7 @@ class ColumnType:
         self._plain = self._decorated = False  # whether such numbers were seen
         self._spelt_missing: Counter[str] = Counter()
         self._boolean = self._time = forced is None
+        self._errors: Counter[str] = Counter()  # cells that a spreadsheet could not compute
 
     @property
     def is_text(self) -> bool:
@@ -141,16 +143,31 @@ class ColumnType:
             self._observe_text(cells.values, path)
             return
         self.converted_early = self._plain = True
-        self._boolean = self._time = False
+        self._time = False
+        self._boolean = self._boolean and self._are_answers(cells.values)
         if cells.first is not None and not (self.decimals == {"."} and "." in self._marked):
             self._observe_text(cells.first, path)
             self._marked.setdefault(".", str(cells.values[0]))
 
+    def _are_answers(self, values: pa.Array) -> bool:
+        """Whether all are true or false. One person may write TRUE where another writes 1."""
+        if not pa.types.is_string(values.type):
+            answers = pa.array([0, 1, None], values.type)
+            return not self._legacy and all(
+                _all(pc.is_in(v, answers)) for v in (values[:64], values)
+            )
+        known = ["true", "false"]
+        if not self._legacy:
+            known += ["0", "1", "0.0", "1.0", *(c.lower() for c in ERROR_CELLS if self._lenient)]
+        return _all(pc.is_in(pc.utf8_lower(values), pa.array(known)))
+
     def _observe_text(self, texts: pa.Array, path: object) -> None:
         if self.is_text or not len(texts := pc.drop_null(self._without_missing(texts))):
             return
-        if self._boolean:
-            self._boolean = _all(pc.is_in(pc.utf8_lower(texts), pa.array(["true", "false"])))
+        if self._lenient and _holds(texts, b"#?:"):
+            errors = pc.is_in(texts, pa.array(ERROR_CELLS))
+            self._errors.update(texts.filter(errors).to_pylist())
+        self._boolean = self._boolean and self._are_answers(texts)
         if self._time:
             self._time = _cast(texts, pa.timestamp("us")) is not None
         hexadecimal = not self._legacy and _holds(texts, b"xX")  # Arrow takes 0x1F
@@ -226,6 +243,12 @@ class ColumnType:
                 "it is a level, list the true spellings of missing in read_options['na_values']; "
                 "if not, list it there to say so."
             )
+        if self._errors and not self.is_text:
+            self.warning = (
+                f"{listing(sorted(self._errors))} in column {self.name!r} of {path} was read as "
+                f"missing, in {self._errors.total():,} of its rows. Correct those cells or, to "
+                "accept this, list them in read_options['na_values']."
+            )
         if len(self.decimals) < 2:
             return
         decimal = evidence.decimal(self._marked) if self._marked else "."
@@ -275,7 +298,10 @@ class ColumnType:
         if self.decimals:
             return self._to_numbers(values)
         if self._boolean:
-            return pc.equal(pc.utf8_lower(values), "true")
+            words = pc.utf8_lower(self._numbers(values.cast(pa.string())))
+            return pc.if_else(
+                words.is_null(), None, pc.is_in(words, pa.array(["true", "1", "1.0"]))
+            )
         return values.cast(pa.timestamp("us"))
 
     def _to_numbers(self, texts: pa.Array) -> pa.Array:

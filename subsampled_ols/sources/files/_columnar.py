@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
@@ -21,7 +20,8 @@ from subsampled_ols.sources.arrow._tables import (
     recorded_types,
 )
 from subsampled_ols.sources.files._headers import FileSource, Headers
-from subsampled_ols.sources.files._io import Watch, naming
+from subsampled_ols.sources.files._io import File, Watch, naming
+from subsampled_ols.sources.formats._converted import Tables
 
 
 def _family(kind: pa.DataType) -> str | None:
@@ -40,18 +40,16 @@ def _family(kind: pa.DataType) -> str | None:
 
 class ColumnarFiles(FileSource, BatchSource):
     def __init__(
-        self, paths: list[Path], form: str, hive: Mapping[str, pa.Array], legacy: bool
+        self, paths: list[File], form: str, hive: Mapping[str, pa.Array], legacy: bool
     ) -> None:
         super().__init__(legacy)
         self._watch = Watch(paths)
-        opened: dict[Path, ParquetFile | ArrowFile] = {}
+        opened: dict[File, ParquetFile | ArrowFile | Tables] = {}
         self._types: dict[int, dict[str, RecordedType]] = {}  # by the identity of a schema
-        schema = None
+        schema, reader = None, ParquetFile if form == "parquet" else ArrowFile
         for path in dict.fromkeys(paths):
             with naming(path):
-                file = opened[path] = (ParquetFile if form == "parquet" else ArrowFile)(
-                    path, legacy
-                )
+                file = opened[path] = path if isinstance(path, Tables) else reader(path, legacy)
             if schema is None or not file.schema.equals(schema, check_metadata=True):
                 schema = file.schema
                 with naming(path):
@@ -92,14 +90,17 @@ class ColumnarFiles(FileSource, BatchSource):
         names = [name for name in names if name not in self._checked]
         for number, file in enumerate(self._files):
             self.headers.require(number, file.path, names)
+            for name in names if isinstance(file, Tables) else ():
+                if caveat := getattr(file, "caveats", {}).get(self.headers.stored(number, name)):
+                    warn(caveat, DataWarning)
         self.restore_order({k: kind for k in names if (kind := self._reconcile(k)) is not None})
         self._checked.update(names)
 
     def _reconcile(self, name: str) -> pa.DataType | None:
         """Give a column one type in all files; return it if it stands for ordered categories."""
-        families: dict[str, Path] = {}
-        zones: dict[str, Path] = {}
-        coded: dict[bool, Path] = {}
+        families: dict[str, File] = {}
+        zones: dict[str, File] = {}
+        coded: dict[bool, File] = {}
         ordered = None
         for number, file in enumerate(self._files):
             recorded = self._recorded(number, name)

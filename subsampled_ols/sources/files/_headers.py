@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from subsampled_ols.errors import FileError
 from subsampled_ols.sources._base import Source
+from subsampled_ols.sources.files._io import File
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
@@ -69,7 +70,7 @@ class Headers:
         """The name by which folders have the column, if they do."""
         return self._hive[self.key(name)][0] if self.key(name) in self._hive else None
 
-    def require(self, file: int, path: Path, names: Sequence[str]) -> None:
+    def require(self, file: int, path: File, names: Sequence[str]) -> None:
         for name in names:
             if self.stored(file, name) is None and self.partition(name) is None:
                 raise FileError(

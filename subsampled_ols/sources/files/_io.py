@@ -4,44 +4,78 @@ import bz2
 import gzip
 import io
 import lzma
-import os
 import re
+import zipfile
 import zlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import pyarrow as pa
 
 from subsampled_ols.errors import FileError, SubsampledOLSError
 
 COMPRESSED_SUFFIX = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|lz4)$")
-_OPENERS: dict[bytes, Callable[[str], Any]] = {
+_OPENERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
     rb"\xfd7zXZ": lzma.open,
-    rb"\(\xb5/\xfd|[P-_]\*M\x18": lambda path: _through_arrow(path, "zstd"),
-    rb'\x04"M\x18': lambda path: _through_arrow(path, "lz4"),
+    rb"\(\xb5/\xfd|[P-_]\*M\x18": lambda file: _through_arrow(file, "zstd"),
+    rb'\x04"M\x18': lambda file: _through_arrow(file, "lz4"),
 }
 
 
-def _through_arrow(path: str, codec: str) -> IO[bytes]:
-    return io.BufferedReader(pa.input_stream(path, compression=codec))
+class VirtualFile(ABC):
+    """Bytes that are not a file on this machine's disk, with the parts of ``Path`` that we use."""
+
+    def __init__(self, shown: str) -> None:
+        self._shown, self.name = shown, shown.rpartition("/")[2]
+
+    def __str__(self) -> str:
+        return self._shown
+
+    @abstractmethod
+    def open(self, mode: str = "rb") -> IO[bytes]: ...
+
+    def stamp(self) -> object:
+        """A value that changes when the content does."""
+        return None
 
 
-def first_bytes(path: str | os.PathLike[str]) -> bytes:
-    with naming(path), open(path, "rb") as file:
+File: TypeAlias = Path | VirtualFile
+
+
+def _through_arrow(file: IO[bytes], codec: str) -> IO[bytes]:
+    return io.BufferedReader(pa.input_stream(file, compression=codec))
+
+
+def suffix(path: File) -> str:
+    """The end of a file's name, less that of its compression."""
+    return Path(COMPRESSED_SUFFIX.sub("", path.name.lower())).suffix
+
+
+def first_bytes(path: File) -> bytes:
+    with naming(path), path.open("rb") as file:
         return file.read(10)
 
 
-def decompressed(path: str | os.PathLike[str]) -> IO[bytes]:
-    """A file's content. Its first bytes, not its name, tell how it was compressed."""
+def compression(path: File) -> Callable[[IO[bytes]], Any] | None:
+    """A file's first bytes, not its name, tell how it was compressed."""
     start = first_bytes(path)
-    for magic, opener in _OPENERS.items():
-        if re.match(magic, start):
-            return opener(os.fspath(path))
-    return open(path, "rb")
+    return next((opener for magic, opener in _OPENERS.items() if re.match(magic, start)), None)
+
+
+@contextmanager
+def decompressed(path: File) -> Iterator[IO[bytes]]:
+    opener = compression(path)
+    with path.open("rb") as file, opener(file) if opener else file as content:
+        yield content
+
+
+def for_arrow(path: File) -> pa.NativeFile:
+    return pa.OSFile(str(path)) if isinstance(path, Path) else pa.PythonFile(path.open(), "r")
 
 
 @contextmanager
@@ -57,6 +91,7 @@ def naming(path: object) -> Iterator[None]:
         UnicodeError,
         zlib.error,
         lzma.LZMAError,
+        zipfile.BadZipFile,
         pa.ArrowException,
     ) as error:
         raise FileError(
@@ -68,18 +103,20 @@ def naming(path: object) -> Iterator[None]:
 class Watch:
     """Notices when a file is rewritten, replaced or removed."""
 
-    def __init__(self, paths: Iterable[Path]) -> None:
+    def __init__(self, paths: Iterable[File]) -> None:
         self._stamps = {path: self._stamp(path) for path in paths}
 
     @staticmethod
-    def _stamp(path: Path) -> tuple[int, int, int] | None:
+    def _stamp(path: File) -> object:
+        if isinstance(path, VirtualFile):
+            return path.stamp()
         try:
             status = path.stat()
         except OSError:
             return None
         return status.st_ino, status.st_size, status.st_mtime_ns
 
-    def check(self, *paths: Path) -> None:
+    def check(self, *paths: File) -> None:
         for path in paths or self._stamps:
             if self._stamp(path) != self._stamps[path]:
                 raise FileError(
@@ -88,7 +125,7 @@ class Watch:
                 )
 
     @contextmanager
-    def reading(self, path: Path) -> Iterator[None]:
+    def reading(self, path: File) -> Iterator[None]:
         """A change to the file is reported ahead of any damage that it seems to cause."""
         self.check(path)
         try:

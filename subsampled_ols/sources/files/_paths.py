@@ -11,7 +11,8 @@ from pathlib import Path
 
 from subsampled_ols._helpers.messages import listing, warn
 from subsampled_ols.errors import DataWarning, FileError, MissingFileError
-from subsampled_ols.sources.files._io import COMPRESSED_SUFFIX, first_bytes, naming
+from subsampled_ols.sources.files._io import File, first_bytes, naming, suffix
+from subsampled_ols.sources.formats._known import SUFFIXES
 
 _FORMATS = {
     **dict.fromkeys([".parquet", ".pq"], "parquet"),
@@ -28,13 +29,9 @@ _TABLES = {
 }
 
 
-def _suffix(path: Path) -> str:
-    return Path(COMPRESSED_SUFFIX.sub("", path.name.lower())).suffix
-
-
-def file_format(path: Path) -> str | None:
+def file_format(path: File) -> str | None:
     """The format that a file's name or first bytes declare."""
-    if (known := _FORMATS.get(_suffix(path))) is not None:
+    if (known := _FORMATS.get(suffix(path))) is not None:
         return known
     start = first_bytes(path)
     return next((form for magic, form in _MAGIC.items() if start.startswith(magic)), None)
@@ -42,7 +39,7 @@ def file_format(path: Path) -> str | None:
 
 def _natural(path: Path) -> list[str | int]:
     """A key under which part-10 follows part-9."""
-    return [int(run) if run.isdecimal() else run for run in re.split(r"(\d+)", str(path))]
+    return [int(run) if run.isdecimal() else run for run in re.split(r"(\d+)", path.as_posix())]
 
 
 def _hidden(name: str) -> bool:
@@ -142,7 +139,7 @@ def _find(place: str | os.PathLike[str], legacy: bool) -> list[Path]:
     skipped = _strays(files, set(matched))
     if len(skipped) == len(files):
         raise MissingFileError(
-            f"{path} holds no Parquet, Feather or CSV file. Name the files, or give a pattern "
+            f"{path} holds no file of a known format. Name the files, or give a pattern "
             "such as 'folder/*.txt'."
         )
     if names := [file.name for file in files if file in skipped and file.stat().st_size]:
@@ -158,11 +155,13 @@ def _strays(files: list[Path], matched: set[Path]) -> set[Path]:
     """Files of no known format, except those that a pattern matched and that could be CSV."""
     forms = {file: file_format(file) for file in files}
     known = set(forms.values()) - {None}
+    if not known and (others := {file for file in files if suffix(file) in SUFFIXES}):
+        return set(files) - others  # other programs' files count only where there are none of ours
     return {
         file
         for file, form in forms.items()
         if form is None
-        and (file not in matched or known - {"csv"} or (known and _suffix(file) in _NOTES))
+        and (file not in matched or known - {"csv"} or (known and suffix(file) in _NOTES))
     }
 
 
@@ -192,7 +191,7 @@ def expand(places: Sequence[str | os.PathLike[str]], legacy: bool) -> tuple[list
 
 def order_caveat(paths: Sequence[Path]) -> str:
     """What to know of the rows' positions, if pandas would take these files in another order."""
-    for first, second in itertools.pairwise(map(str, paths)):
+    for first, second in itertools.pairwise(path.as_posix() for path in paths):
         if first > second:
             return (
                 f"The rows are numbered with {first} before {second}. pd.read_parquet and sorted() "

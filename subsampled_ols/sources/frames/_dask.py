@@ -2,6 +2,7 @@
 
 import hashlib
 import sys
+import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial, reduce
 from typing import Any
@@ -9,23 +10,21 @@ from typing import Any
 import dask
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from dask.callbacks import Callback
 from dask.dataframe import DataFrame
 from dask.delayed import Delayed
 
+from subsampled_ols._helpers.messages import warn
 from subsampled_ols._helpers.progress import progress_bar
 from subsampled_ols._helpers.threads import single_blas_thread
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.errors import DataError
+from subsampled_ols.errors import DataError, DataWarning
 from subsampled_ols.sources._base import Block, Source, T, join, row_hashes, within
 from subsampled_ols.sources._columns import Column, to_column, to_legacy_column
 from subsampled_ols.sources._local import block_rows
-from subsampled_ols.sources.arrow._tables import recorded_types
-from subsampled_ols.sources.files._headers import partition_values
+from subsampled_ols.sources.frames._dask_types import typed_as_by_path
 
 _STAMPED_ROWS = 64
-_NUMBERS = {"int64": "Int64", "double": "float64"}
 
 Job = Callable[[pd.DataFrame, int], Any]
 Convert = Callable[[pd.Series, str], Column]
@@ -70,8 +69,13 @@ def _take_part(positions: Array, part: pd.DataFrame, start: int) -> pd.DataFrame
     return part.take(within(positions, start, len(part)))
 
 
-def _index_part(part: pd.DataFrame, start: int) -> pd.Index:
-    return part.index
+def _index_part(positions: Array | None, part: pd.DataFrame, start: int) -> pd.Index:
+    return part.index if positions is None else part.index[within(positions, start, len(part))]
+
+
+def _positions_of(labels: pd.Index, part: pd.DataFrame, start: int) -> pd.Series:
+    rows = np.flatnonzero(part.index.isin(labels))
+    return pd.Series(start + rows, part.index[rows])
 
 
 def _client() -> Any:
@@ -88,7 +92,9 @@ def _compute(tasks: list[Delayed], sizes: list[int], label: str) -> Iterator[Any
             rows = {task.key: size for task, size in zip(tasks, sizes, strict=True)}
             watcher: Any = Callback
             with watcher(posttask=lambda key, *_: advance(rows.get(key, 0))):
-                results = dask.base.compute(*tasks)
+                # Python's thread pools take no work once the main thread has ended.
+                alive = threading.main_thread().is_alive()
+                results = dask.base.compute(*tasks, scheduler=None if alive else "sync")
             yield from results
             return
         futures = client.compute(tasks)
@@ -100,45 +106,11 @@ def _compute(tasks: list[Delayed], sizes: list[int], label: str) -> Iterator[Any
             client.cancel(futures)
 
 
-def _ascending(part: pd.Series, ordered: bool) -> pd.Series:
-    return part.cat.reorder_categories(part.cat.categories.sort_values(), ordered=ordered)
-
-
-def _typed_as_by_path(frame: DataFrame) -> DataFrame:
-    """Dask reads folders such as ``year=2008`` as categories; by path they are numbers.
-
-    It also orders stored categories that are numbers as they come; by path they ascend.
-    """
-    steps = list(frame.expr.walk()) if hasattr(frame, "expr") else []
-    if any(type(step).__name__ in ("AsType", "Categorize") for step in steps):
-        return frame  # the categories may be the user's own
-    columns = {}
-    for step in steps:
-        if not type(step).__name__.startswith("ReadParquet"):
-            continue
-        info = getattr(step, "_dataset_info", {})
-        schema, folders = info.get("schema") or pa.schema([]), info.get("partition_names") or ()
-        recorded = recorded_types(schema, legacy=False)
-        for name, kind in getattr(step._meta, "dtypes", {}).items():
-            if not isinstance(kind, pd.CategoricalDtype) or kind != frame.dtypes.get(name):
-                continue
-            column = frame[name]
-            if name in recorded and recorded[name].categorical:
-                if pa.types.is_primitive(schema.field(name).type):
-                    columns[name] = column.map_partitions(
-                        _ascending, recorded[name].ordered, meta=column._meta
-                    )
-            elif name in folders or kind.categories.dtype.kind in "iu":
-                found = str(partition_values(map(str, kind.categories)).type)
-                columns |= {name: column.astype(_NUMBERS[found])} if found in _NUMBERS else {}
-    return frame.assign(**columns) if columns else frame
-
-
 class DaskSource(Source):
     remote = True
 
     def __init__(self, frame: DataFrame, legacy: bool) -> None:
-        self._frame = frame if legacy else _typed_as_by_path(frame)
+        self._frame, self._doubts = (frame, {}) if legacy else typed_as_by_path(frame)
         self._convert = to_legacy_column if legacy else to_column
         self._keys = {str(key): key for key in frame.columns}
         self.names = tuple(str(key) for key in frame.columns)
@@ -149,6 +121,9 @@ class DaskSource(Source):
     def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
         super().prepare(names)
         wanted = list(dict.fromkeys([*self._loaded, *names, *(k for k in also if k in self._keys)]))
+        wanted = wanted or list(self.names[:1])  # the rows must be counted even so
+        for name in self._doubts.keys() & names:
+            warn(self._doubts.pop(name), DataWarning)
         if wanted == self._loaded:
             return
         # Dask fuses partitions differently for each choice of columns, so every pass makes the
@@ -197,6 +172,11 @@ class DaskSource(Source):
         return pd.concat(self._rows(positions, self.names))
 
     def index(self, positions: Array | None = None) -> pd.Index:
-        parts = list(self._run(_index_part, [], "Reading"))
-        labels = parts[0].append(parts[1:]) if parts else pd.Index(np.empty(0, int))
-        return labels if positions is None else labels[positions]
+        parts = list(self._run(partial(_index_part, positions), [], "Reading", positions))
+        return parts[0].append(parts[1:]) if parts else pd.Index(np.empty(0, int))
+
+    def locate(self, labels: pd.Index) -> Array | None:
+        found = pd.concat(self._run(partial(_positions_of, labels), [], "Reading"))
+        if found.index.has_duplicates or not labels.isin(found.index).all():
+            return None
+        return np.asarray(found.reindex(labels))

@@ -14,7 +14,7 @@ from subsampled_ols._helpers.threads import ordered_map
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
 from subsampled_ols.sources._base import Block
-from subsampled_ols.sources._columns import Column, to_column
+from subsampled_ols.sources._columns import Column, computed, native, to_column
 from subsampled_ols.sources._local import LocalSource
 
 
@@ -98,18 +98,27 @@ def require_aligned(name: str, values: object, labels: pd.Index) -> None:
     if isinstance(values, pd.Series) and not values.index.equals(labels):
         raise DataError(
             f"The index of {name!r} differs from that of the other data, so their rows may not "
-            "match. Align it with .reindex(), or pass .to_numpy() to match rows by position."
+            "match. Make it a column of the data and give that column's name, or align it with "
+            ".reindex(). If the rows are in the same order already, pass .to_numpy()."
         )
 
 
 def from_pandas(frame: pd.DataFrame) -> MemorySource:
     frame = frame.copy(deep=False)  # later assignments to the user's frame do not reach us
+    frame.index = native(frame.index)
     keys = {str(key): key for key in frame.columns}
     names = [str(key) for key in frame.columns]
-    return MemorySource(names, frame.index, lambda name: frame[keys[name]], frame.take)
+
+    def rows(positions: Array) -> pd.DataFrame:
+        kinds = [(k, d) for k, d in frame.dtypes.items() if isinstance(d, np.dtype)]
+        swapped = {k: d.newbyteorder("=") for k, d in kinds if not d.isnative}
+        return (frame.astype(swapped) if swapped else frame).take(positions)
+
+    return MemorySource(names, frame.index, lambda name: frame[keys[name]], rows)
 
 
 def from_mapping(data: Mapping[Any, Any]) -> MemorySource:
+    data = {name: computed(values) for name, values in data.items()}
     arrays = {
         str(k): v if hasattr(v, "__len__") and not _is_scalar(v) else [v] for k, v in data.items()
     }
@@ -138,4 +147,4 @@ def _is_scalar(value: object) -> bool:
 def _pick(values: Any, positions: Array) -> Any:
     if getattr(values, "ndim", 1) == 2:
         return list(values[positions])
-    return pd.Series(values, copy=False).array[positions]
+    return pd.Series(native(values), copy=False).array[positions]
