@@ -42,10 +42,12 @@ calibration: $(VENV)/.peers
 	$(BIN)/python benchmarks/efficiency.py --write
 	$(BIN)/python benchmarks/estimators.py --write
 	$(BIN)/python benchmarks/sizes.py --write
+	$(BIN)/python benchmarks/segments.py --write
 
 benchmarks: $(VENV)/.peers $(KERNEL)
 	$(BIN)/python benchmarks/speed.py --write
 	$(BIN)/python benchmarks/scaling.py --write
+	$(BIN)/python benchmarks/segments.py --speed --write
 
 # The old one goes first, because a build that fails is no error.
 $(KERNEL): setup.py $(wildcard subsampled_ols/design/c/*) | $(VENV)/.dev

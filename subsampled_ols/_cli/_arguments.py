@@ -1,8 +1,10 @@
 """The command's flags. A flag that is not given takes the default of the function behind it."""
 
 import argparse
+import ast
 import json
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NoReturn
 
 from subsampled_ols import __version__
@@ -20,9 +22,15 @@ class _Parser(argparse.ArgumentParser):
 def _read_option(text: str) -> tuple[str, object]:
     key, equals, value = text.partition("=")
     if not equals:
-        raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE")
+        raise argparse.ArgumentTypeError("it must be KEY=VALUE")  # the text may be a key
+    if value.startswith(("[", "{")):  # as Python or JSON writes a list or a dict
+        with suppress(ValueError, SyntaxError):
+            found = ast.literal_eval(value)
+            return key, list(map(str, found)) if isinstance(found, list) else found
     if key in ("na_values", "column_names"):
         return key, value.split(",")
+    if key in ("key", "secret", "token", "password", "account_key", "sas_token"):
+        return key, value
     try:
         return key, json.loads(value)
     except ValueError:
@@ -45,6 +53,22 @@ def _reading(add: _Add) -> None:
         metavar="KEY=VALUE",
         help="override a guess about a file, as in na_values=-999,NA; may be repeated",
     )
+    add(
+        "--storage-option",
+        action="append",
+        type=_read_option,
+        default=[],
+        metavar="KEY=VALUE",
+        help="for a URL, as in anon=true or endpoint_url=...; may be repeated",
+    )
+
+
+def _margin(text: str) -> tuple[str, float]:
+    name, _, width = text.rpartition("=")
+    try:
+        return name, float(width)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not TERM=NUMBER") from None
 
 
 def _rows(add: _Add) -> None:
@@ -55,7 +79,7 @@ def _rows(add: _Add) -> None:
 
 
 def _sampling(add: _Add, *, planning: bool) -> None:
-    add("data", nargs="+", help="files, a folder or a glob")
+    add("data", nargs="+", help="files, a folder, a glob or a URL")
     add("--method", help="auto (default), UNIF, BLEV, ALEV, SLEV, IC, RL, PL, *NLEV or FULL")
     add("-r", "--r", type=int, required=planning, help="the sample size")
     add("--seed", type=int, dest="rng", metavar="SEED", help="makes the sample repeatable")
@@ -72,7 +96,7 @@ def _fitting(add: _Add) -> None:
     add("-q", "--q", "--quantile", type=float, help="fit this quantile, such as 0.9")
     add("--target", help="beta0 (true coefficients), or ols or full (the full-data estimate)")
     add("--cov-type", help="HC0 to HC3, nonrobust, population, asymptotic, cluster or CR3")
-    add("--groups", metavar="COLUMN", help="cluster by this column")
+    add("--groups", action="append", metavar="COLUMN", help="cluster by it; twice for two ways")
     add("--alpha", type=float, default=0.05, help="intervals have level 1 - alpha (default 0.05)")
     add("--format", choices=["text", "csv", "json"], default="text", help="default text")
 
@@ -136,6 +160,14 @@ def parser(command: str) -> argparse.ArgumentParser:
     _rows(add)
     (_sheet if command == "plan" else _fitting)(add)
     if not command:
+        add("--fraction", type=float, metavar="SHARE", help="read only this share of the data")
+        add(
+            "--margin",
+            action="append",
+            type=_margin,
+            metavar="TERM=WIDTH",
+            help="read until this 95%% interval has that half-width; may be repeated",
+        )
         add("--no-replace", dest="replace", action="store_false", help="draw distinct rows")
         add("--residual-aware", action="store_true", help="also favour large residuals")
         add("--version", action="version", version=f"smols {__version__}")

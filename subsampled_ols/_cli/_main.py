@@ -60,6 +60,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     command = words.pop(0) if words and words[0] in COMMANDS else ""
     options = vars(parser(command).parse_args(words))
     options["read_options"] = dict(options.pop("read_option"))
+    options["storage_options"] = dict(options.pop("storage_option"))
+    if "margin" in options:
+        options["margin"] = dict(options["margin"])
     if isinstance(sys.stdout, io.TextIOWrapper):  # the locale may lack a name's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -36,6 +36,10 @@ def render(results: BaseResults, form: str, alpha: float) -> str:
         )
     if (event := results._fit.design.event) is not None:
         say("note", f"The event is {results._fit.sample.response} = {event!r}.")
+    if results.fraction < 1:
+        say("note", f"{results.fraction:.2%} of the data were read, with seed {results.seed}.")
+    for remark in results._fit.sample.segments.remarks:
+        say("note", remark)
     for note in notes:
         warnings.warn(note, stacklevel=1)
     table = results.summary_frame(alpha).set_axis(_COLUMNS, axis=1).rename_axis("term")

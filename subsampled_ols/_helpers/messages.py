@@ -27,8 +27,25 @@ def concerning(subject: str) -> Iterator[None]:
         _subject.reset(token)
 
 
+_withheld: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("withheld", default=None)
+
+
+@contextmanager
+def withholding() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Gather the warnings of work whose result may be thrown away."""
+    found: list[tuple[str, type[Warning]]] = []
+    token = _withheld.set(found)
+    try:
+        yield found
+    finally:
+        _withheld.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in the package we are."""
+    if (withheld := _withheld.get()) is not None:
+        withheld.append((_subject.get() + message, category))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and (

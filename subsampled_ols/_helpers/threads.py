@@ -157,9 +157,14 @@ def _submit(pool: ThreadPoolExecutor, function: Callable[[S], T], item: S) -> Fu
     return done
 
 
-def ordered_map(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
-    """Like ``map``. Only a few items are in flight, so an interrupt takes effect at once."""
-    threads = thread_count()
+def ordered_map(
+    function: Callable[[S], T], items: Iterable[S], *, waiting: bool = False
+) -> Iterator[T]:
+    """Like ``map``. Only a few items are in flight, so an interrupt takes effect at once.
+
+    Work that is mostly ``waiting`` for a network gets more threads than there are cores.
+    """
+    threads = max(thread_count(), _MOST_THREADS * waiting)
     items = iter(items)
     first = list(islice(items, 2))
     if threads == 1 or len(first) < 2:

@@ -1,5 +1,6 @@
 """A design whose columns are given outright, as an array or a frame."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -62,7 +63,10 @@ def _response(endog: Any, taken: dict[str, Any]) -> tuple[str, Any]:
     return name, endog
 
 
-def from_arrays(endog: Any, exog: Any, missing: str, extras: Extras) -> DesignData:
+def from_arrays(
+    endog: Any, exog: Any, missing: str, extras: Extras
+) -> tuple[Source, Callable[[Source], DesignData]]:
+    """The arrays as a source, and what makes their design from it or from a part of it."""
     endog, exog = computed(endog), computed(exog)
     arrays = _columns(exog)
     factors = {k: Factor(k, (k,), width=_width(values)) for k, values in arrays.items()}
@@ -76,8 +80,21 @@ def from_arrays(endog: Any, exog: Any, missing: str, extras: Extras) -> DesignDa
         name, values = _response(endog, arrays)
         arrays[name] = values
         response = Factor(name, (name,))
+    named = hasattr(exog, "columns") or isinstance(exog, pd.Series)
+    return from_mapping(arrays), partial(_design, factors, response, named, missing, extras)
+
+
+def _design(
+    factors: dict[str, Factor],
+    response: Factor | None,
+    named: bool,
+    missing: str,
+    extras: Extras,
+    source: Source,
+) -> DesignData:
+    p = sum(factor.width for factor in factors.values())
     subterms = [Subterm((k,), {}, j, f.width) for j, (k, f) in enumerate(factors.items())]
-    source, others = open_extras(extras, from_mapping(arrays), {}, list(arrays))
+    source, others = open_extras(extras, source, {}, source.names)
     design = Design(None, [""] * p, {}, factors, subterms, response, None, np.zeros(p), 0.0, others)
     rows = open_rows(source, design.used, missing)
     block = probe(rows)
@@ -88,7 +105,7 @@ def from_arrays(endog: Any, exog: Any, missing: str, extras: Extras) -> DesignDa
         constant = np.zeros(p)
         constant[ones] = 1 / x[0, ones]
     names = list(factors)
-    if not hasattr(exog, "columns") and not isinstance(exog, pd.Series):
+    if not named:
         names = [f"x{number}" for number in range(1, p + (ones is None))]
         if ones is not None:
             names.insert(ones, "const")

@@ -21,15 +21,17 @@ class Whitening:
         return Linear(self.layout, self.root)
 
     def pieces(
-        self, block: Submatrix, *weights: Array, residual: Linear | None = None
+        self, block: Submatrix, *weights: Array | None, residual: Linear | None = None
     ) -> list[Array]:
         """To be summed over blocks and passed to ``grams``. The arguments are as for a block's."""
         if not weights:
             return []
         if self._careful:
             whitened = block.times(self.linear)
-            squares = np.square(block.times(residual)).ravel() if residual else 1.0
-            return [weighted_gram(whitened, each * squares) for each in weights]
+            squares = (
+                np.square(block.times(residual)).ravel() if residual else np.ones(len(whitened))
+            )
+            return [weighted_gram(whitened, squares if w is None else w * squares) for w in weights]
         return [piece for pieces in block.grams(weights, residual) for piece in pieces]
 
     def grams(self, pieces: list[Array]) -> list[Array]:

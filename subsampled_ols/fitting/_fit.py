@@ -55,7 +55,7 @@ class Fit:
     @cached_property
     def statistics(self) -> Mapping[str, float]:
         """Measures of a fit to all rows: from further passes, or as a pickle kept them."""
-        if isinstance(self.sample, Census) and self.sample.population is not None:
+        if isinstance(self.sample, Census) and self.sample.exact and self.sample.population:
             return self.estimator.statistics(self.sample, self.estimate)
         return self.stored_statistics
 
@@ -113,6 +113,19 @@ def weighted_leverage(whitened: Array, weight: Array) -> Array:
 
 
 def fit_sample(sample: Census | Subsample, estimator: Estimator) -> Fit:
-    if isinstance(sample, Census):
-        return Fit(sample, estimator, estimator.on_census(sample))
-    return SubsampleFit.of(sample, estimator, *estimator.on_subsample(sample))
+    fit = (
+        Fit(sample, estimator, estimator.on_census(sample))
+        if isinstance(sample, Census)
+        else SubsampleFit.of(sample, estimator, *estimator.on_subsample(sample))
+    )
+    return replace(fit, estimate=_unread(fit.estimate)) if sample.segments.levels_unread else fit
+
+
+def _unread(estimate: Estimate) -> Estimate:
+    """A level that was not read is not redundant, so no other may stand in for it."""
+    return replace(
+        estimate,
+        aliased=np.zeros_like(estimate.aliased),
+        alias_null=estimate.alias_null[:, :0],
+        sample_null=np.hstack([estimate.sample_null, estimate.alias_null]),
+    )

@@ -15,6 +15,7 @@ from subsampled_ols._helpers.messages import listing
 from subsampled_ols._helpers.types import Array, Named
 from subsampled_ols.errors import DataError, FormulaError, SubsampledOLSError
 from subsampled_ols.formula import _patsy, _scope
+from subsampled_ols.formula._transforms import Polynomial
 from subsampled_ols.formula.parsing._arithmetic import HELPERS
 from subsampled_ols.formula.parsing._expression import Expression, StatefulCall
 from subsampled_ols.formula.parsing._rewrite import quote
@@ -88,6 +89,12 @@ class Factor:
     def strict(self) -> Sequence[str]:
         """The columns whose missing values make the factor missing, whatever it would compute."""
         return self.columns if self.code is None else self.expression.strict
+
+    @property
+    def learns_from_data(self) -> bool:
+        """Whether its value depends on all the rows, as that of center(x) does."""
+        calls = self.expression.calls if self.states else []
+        return not all(call.kind is Polynomial and "raw=True" in call.text for call in calls)
 
     def tolerates_missing(self, block: Block) -> bool:
         """Whether computing on incomplete rows does no harm, as with arithmetic on floats."""

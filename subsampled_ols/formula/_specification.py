@@ -1,7 +1,9 @@
 """What the user asked to fit, before any data have been seen."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+import re
+import unicodedata
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 from subsampled_ols._helpers.checks import check_missing
 from subsampled_ols._helpers.types import Named, PerRow
@@ -25,3 +27,9 @@ class Specification:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "missing", check_missing(self.missing))
+
+    def narrowed(self) -> Self:
+        """With only the variables that it mentions, so that keeping it keeps no others alive."""
+        text = " ".join(part for part in (self.formula, *self.extras) if isinstance(part, str))
+        words = set(re.findall(r"\w+", unicodedata.normalize("NFKC", text)))
+        return replace(self, scope={name: self.scope[name] for name in words if name in self.scope})

@@ -11,6 +11,7 @@ from subsampled_ols.inference._options import InferenceOptions, analyse, answer
 from subsampled_ols.inference._records import (
     CLUSTERED,
     Covariance,
+    Deletions,
     Inference,
     PopulationMeat,
     Question,

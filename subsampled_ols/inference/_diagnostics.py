@@ -13,6 +13,7 @@ from subsampled_ols.fitting import CorrectedFit, Fit, SubsampleFit
 from subsampled_ols.inference._records import Inference
 from subsampled_ols.inference.covariances._all_rows import classical
 from subsampled_ols.inference.covariances._sandwich import sandwich, with_proxy
+from subsampled_ols.inference.covariances._segments import degrees_of_freedom
 from subsampled_ols.sampling import DrawnSample, PlannedSample
 
 _FEWEST_ROWS_PER_COLUMN = 10
@@ -21,6 +22,7 @@ _FEWEST_EFFECTIVE_ROWS = 10
 _HEAVY_KURTOSIS = 30
 _FEWEST_CLUSTERS = 30
 _FEWEST_EFFECTIVE_CLUSTERS = 10
+_FEWEST_EFFECTIVE_SEGMENTS = 10
 _FEWEST_IN_TAIL = 20
 _FEWEST_EVENTS = 20
 _DATA_SHARE = 0.15
@@ -40,13 +42,22 @@ def rank_notes(fit: Fit) -> list[str]:
     names, estimate = np.array(fit.design.names, dtype=object), fit.estimate
     notes = []
     if estimate.aliased.any():
+        cure = "remove the redundant terms"
+        if fit.sample.partial:
+            cure += " or, if that holds only in the rows read, read a larger fraction"
         notes.append(
             f"These columns are zero or depend exactly on earlier ones, so their coefficients are "
             f"NaN: {listing(names[estimate.aliased], 10)}. The others are those of the model "
-            "without them; remove the redundant terms."
+            f"without them; {cure}."
         )
     if estimate.sample_null.size:
         lost = np.isnan(fit.coefficients[0]) & ~estimate.aliased
+        if fit.sample.partial:
+            return [
+                *notes,
+                f"The rows that were fitted cannot identify {listing(names[lost], 10)}, so these "
+                "coefficients are NaN. They lack a level, or its events. Read a larger fraction.",
+            ]
         if estimate.why_infinite():
             return [
                 *notes,
@@ -225,9 +236,46 @@ def _of_clusters(inference: Inference) -> Iterator[str]:
             )
 
 
+def _of_segments(inference: Inference) -> Iterator[str]:
+    fit, draw, loadings = (
+        inference.fit,
+        inference.fit.sample.segments,
+        inference.fit.coefficients[1],
+    )
+    if (deletions := inference.question.deletions) is None:
+        return
+    yield from map(_Severe, draw.cautions)
+    if fit.fits_exactly:
+        yield _Severe(
+            "The model fits the rows that were read exactly, so the standard errors mean nothing. "
+            "If the response is a rare event, they held no event. Read a larger fraction."
+        )
+        return
+    # A level whose rows all have one response does not move when a segment is left out.
+    usual = variances(loadings, classical(fit, inference.question).total)
+    if (still := np.square(deletions.steps @ loadings.T).sum(axis=0) < 1e-6 * usual).any():
+        yield _Severe(
+            f"The rows behind {_names(fit, still)} hold no event, or vary alike in all the "
+            f"{draw.unit} that were read, so those standard errors may be far too small. Read a "
+            "larger fraction."
+        )
+    df = degrees_of_freedom(deletions.steps, loadings)
+    if (few := (df < _FEWEST_EFFECTIVE_SEGMENTS) & ~still).any():
+        yield (
+            f"A few of the {draw.read:,} {draw.unit} that were read carry most of the error of "
+            f"{_names(fit, few)}. Others like them may have been missed, so every interval and "
+            "joint test of this fit is doubtful. Read a larger fraction, or use a model that suits "
+            "extreme values, such as a logarithm."
+        )
+
+
 def _overdispersed(inference: Inference) -> Iterator[str]:
     dispersion, n = inference.fit.estimate.overdispersion(), inference.fit.sample.n
-    if inference.covariance.kind == "nonrobust" and dispersion > 1.2 + 3 * (2 / n) ** 0.5:
+    if (
+        inference.covariance.kind == "nonrobust"
+        and not inference.fit.sample.partial
+        and dispersion > 1.2 + 3 * (2 / n) ** 0.5
+    ):
         yield (_Severe if dispersion > _SEVERE_SHORTFALL else str)(
             f"The response varies {dispersion:.3g} times as much as its family allows, so all "
             f"standard errors are about {dispersion**0.5:.2g} times too small. Use cov_type='HC0'."
@@ -238,6 +286,7 @@ def _failures(inference: Inference) -> list[str]:
     fit = inference.fit
     found = list(_of_subsample(fit, inference)) if isinstance(fit, SubsampleFit) else []
     found += [*map(_Severe, fit.estimate.cautions), *_overdispersed(inference)]
+    found += _of_segments(inference)
     return found + (list(_of_clusters(inference)) if inference.covariance.clusters else [])
 
 
@@ -274,7 +323,7 @@ def _small_sample(fit: SubsampleFit, target: str) -> Iterator[str]:
 def _skewed_data(fit: SubsampleFit, inference: Inference) -> Iterator[str]:
     """Where the data's own noise counts, a rare level may have too few rows even in all of them."""
     meat, skew = inference.question.meat, _data_skewness(fit)
-    if meat is None or inference.question.target != "beta0" or abs(skew) < 1:
+    if meat is None or inference.question.target != "beta0" or abs(skew) < 1 or fit.sample.partial:
         return
     loadings, kurtosis = fit.coefficients[1], _effective_rows(fit, fit.sample.draw.weight)[1]
     counts = variances(loadings, meat.data) > _DATA_SHARE * inference.variances(loadings)
@@ -313,6 +362,6 @@ def reliability_notes(inference: Inference) -> list[str]:
     if isinstance(fit, SubsampleFit):
         found += [*_small_sample(fit, inference.question.target), *_skewed_data(fit, inference)]
         found += _thin_tail(fit)
-    elif fit.fits_exactly:
+    elif fit.fits_exactly and fit.sample.exact:
         found.append("The fit is exact, so the standard errors and tests are rounding noise.")
     return found

@@ -21,6 +21,7 @@ from subsampled_ols.inference.covariances._population_form import (
     population_meat,
 )
 from subsampled_ols.inference.covariances._sandwich import sandwich, with_eventless_rows, with_proxy
+from subsampled_ols.inference.covariances._segments import leave_out_segments, with_segments
 from subsampled_ols.inference.covariances._theorems import asymptotic
 from subsampled_ols.sampling import DrawnSample, Scheme
 
@@ -56,16 +57,35 @@ def full_has_no_ols_target() -> OptionError:
 
 
 def infer(fit: Fit, question: Question) -> Inference:
+    if not fit.sample.partial:
+        return _on_rows_read(fit, question)
+    deletions = question.deletions or leave_out_segments(fit)
+    question = replace(question, deletions=deletions)
+    if deletions.alone is None:
+        inference = _on_rows_read(fit, question)
+        question, alone = inference.question, inference.covariance
+    elif (kind := _effective_kind(question)) in (None, deletions.kind):
+        alone = Covariance(str(deletions.kind), deletions.alone)
+    else:
+        alone = COVARIANCES[kind].on_census(fit, question)
+    return Inference(fit, question, with_segments(fit, question, deletions.steps, alone))
+
+
+def _effective_kind(question: Question) -> str | None:
+    if question.kind in CLUSTERED and question.target == "ols":
+        question.require_clusters()
+        warn(CLUSTERING_NOTE, InferenceWarning)
+        return None
+    return question.kind
+
+
+def _on_rows_read(fit: Fit, question: Question) -> Inference:
     if not isinstance(fit, SubsampleFit):
         if question.target == "ols":
             raise full_has_no_ols_target()
         asked = replace(question, kind=question.kind or fit.estimator.census_covariance)
         return Inference(fit, question, COVARIANCES[asked.kind].on_census(fit, asked))
-    kind = question.kind
-    if kind in CLUSTERED and question.target == "ols":
-        question.require_clusters()
-        warn(CLUSTERING_NOTE, InferenceWarning)
-        kind = None
+    kind = _effective_kind(question)
     readable = kind == "population" or isinstance(fit.sample, DrawnSample)
     if question.meat is None and readable and wants_population_meat(fit.sample.scheme, kind):
         question = replace(question, meat=population_meat(fit))

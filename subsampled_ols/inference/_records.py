@@ -25,6 +25,16 @@ class PopulationMeat:
 
 
 @dataclass(frozen=True)
+class Deletions:
+    """What a pass over the segments that were read has shown, in the coordinates of θ."""
+
+    steps: Array  # for each segment, how θ changes when it is left out
+    # If all their rows were fitted: the default covariance that those would have alone.
+    kind: str | None = None
+    alone: Array | None = None
+
+
+@dataclass(frozen=True)
 class Question:
     """What inference was asked for, with what had to be read from the data for it."""
 
@@ -35,6 +45,7 @@ class Question:
     use_t: bool | None = None
     use_correction: bool = True  # statsmodels' two options for clusters
     df_correction: bool = True
+    deletions: Deletions | None = None  # if only some segments were read
 
     def require_clusters(self) -> Sequence[PerRow]:
         if not self.clusters:

@@ -20,7 +20,7 @@ from subsampled_ols.inference.covariances._sandwich import (
     sampling_rows,
     variance_parts,
 )
-from subsampled_ols.sampling import PlannedSample
+from subsampled_ols.sampling import PlannedSample, segments_for
 
 _FEWEST_ROWS_PER_COLUMN = 10
 
@@ -42,7 +42,9 @@ def wanted_variance(
     return (float(size) / z) ** 2
 
 
-def sample_size(inference: Inference, term: Contrasts, variance: float) -> int:
+def sample_size(inference: Inference, term: Contrasts, variance: float) -> int | float:
+    if inference.fit.sample.partial:
+        return _fraction_to_read(inference, term, variance)
     if not isinstance(fit := inference.fit, SubsampleFit):
         raise OptionError("sample_size works from a first sample, not FULL. Fit with r=...")
     values, loadings = fit.functions(functions_named(fit.design, term))
@@ -56,6 +58,28 @@ def sample_size(inference: Inference, term: Contrasts, variance: float) -> int:
             InferenceWarning,
         )
     return r
+
+
+def _fraction_to_read(inference: Inference, term: Contrasts, variance: float) -> float:
+    """V_sampling goes as (1 - f)/f, if any draw from the rows read grows with them."""
+    fit, draw = inference.fit, inference.fit.sample.segments
+    values, loadings = fit.functions(functions_named(fit.design, term))
+    if np.isnan(values).any():
+        raise DataError(f"This fit does not identify {term!r}. Start from a larger fraction.")
+    sampling, data = (variances(loadings, part) for part in variance_parts(inference))
+    room = variance - data * (inference.question.target == "beta0")
+    if (room <= 0).any():
+        raise _out_of_reach("all rows", float(data.max()), variance)
+    unit = sampling * draw.fraction / (1 - draw.fraction)
+    return segments_for(float((unit / (unit + room)).max()), draw.total) / draw.total
+
+
+def _out_of_reach(rows: str, floor: float, variance: float) -> DataError:
+    return DataError(
+        f"No sample size is enough: even {rows} would leave a standard error of about "
+        f"{floor**0.5:.3g}, and {variance**0.5:.3g} is needed. Ask for less precision, collect "
+        "more data, or fit again with target='ols' if the full-data estimate is what matters."
+    )
 
 
 def _required_size(fit: SubsampleFit, inference: Inference, loading: Array, variance: float) -> int:
@@ -88,11 +112,7 @@ def _required_size(fit: SubsampleFit, inference: Inference, loading: Array, vari
         floor = variances(loading[None], variance_parts(inference)[1])[0]
     floor = floor if inference.question.target == "beta0" else 0.0
     if floor >= variance:
-        raise DataError(
-            f"No sample size is enough: even all {sample.n:,} rows would leave a standard error of "
-            f"about {floor**0.5:.3g}, and {variance**0.5:.3g} is needed. Ask for less precision, "
-            "collect more data, or use target='ols' if the full-data estimate is what matters."
-        )
+        raise _out_of_reach(f"all {sample.n:,} rows", floor, variance)
     if draw.replace:
         r = per_draw / (variance - floor)
     else:

@@ -12,7 +12,7 @@ from subsampled_ols.fitting import CorrectedFit, Fit, SubsampleFit
 from subsampled_ols.inference._records import Inference
 from subsampled_ols.inference.covariances._clusters import effective_clusters
 from subsampled_ols.inference.covariances._sandwich import pooled_with_df
-from subsampled_ols.sampling import Census
+from subsampled_ols.inference.covariances._segments import degrees_of_freedom
 
 _DRAWS = 100_000
 _DF_PER_CONSTRAINT = 5
@@ -24,11 +24,20 @@ class Reference:
 
     use_t: bool
     df: Any  # one number, or one for each linear function
+    segments: int = 0  # the number read, if they are a share of the data
 
     @classmethod
     def of(cls, inference: Inference, loadings: Array | None = None) -> Self:
         """For these linear functions, or for the coefficients. Only CR3 tells them apart."""
         fit, question, covariance = inference.fit, inference.question, inference.covariance
+        if question.deletions is not None:
+            steps = question.deletions.steps
+            each = degrees_of_freedom(steps, fit.coefficients[1] if loadings is None else loadings)
+            if covariance.clusters and question.df_correction:
+                each = np.fmin(each, covariance.clusters - 1)
+            if covariance.kind == "CR3":
+                each = np.fmin(each, np.nanmin(covariance.effective_clusters))  # type: ignore[arg-type]
+            return cls(question.use_t is not False, each, len(steps))
         if covariance.kind == "CR3":
             return cls(
                 question.use_t is not False,
@@ -47,6 +56,14 @@ class Reference:
         """For all the functions at once: the fewest degrees of freedom among them."""
         return replace(self, df=float(np.fmin.reduce(np.ravel(self.df))))
 
+    def f_statistic(self, wald: float, constraints: int) -> tuple[float, float]:
+        """F and its denominator's degrees of freedom. For segments it is Hotelling's."""
+        if not self.segments or constraints == 1:
+            return wald / constraints, self.joint.df
+        if (df := self.segments - constraints) < 1:
+            return np.nan, np.nan
+        return wald / constraints * df / (self.segments - 1), float(df)
+
     def upper_tail(self, statistic: Array) -> Array:
         from scipy import special
 
@@ -59,7 +76,7 @@ class Reference:
 
 
 def _exact_tests(fit: Fit) -> bool:
-    return isinstance(fit.sample, Census) and fit.estimator.has_exact_tests()
+    return fit.sample.exact and fit.estimator.has_exact_tests()
 
 
 def ratio(effect: Array, error: Array) -> Array:
@@ -96,7 +113,7 @@ def _second_covariance(rows: Array, inference: Inference) -> Array | None:
     fit, question = inference.fit, inference.question
     if inference.covariance.replaced is not None:
         return rows @ inference.covariance.replaced @ rows.T
-    unchecked = question.kind is None and question.meat is None
+    unchecked = question.kind is None and question.meat is None and not fit.sample.partial
     if not (unchecked and isinstance(fit, SubsampleFit)) or isinstance(fit, CorrectedFit):
         return None
     pooled, df = pooled_with_df(fit, question, rows)
@@ -142,10 +159,11 @@ def overall_test(inference: Inference) -> tuple[float, float]:
     statistic, df = _joint_statistic(theta @ others, others.T, inference)
     if not df or df < others.shape[1]:  # fewer clusters than coefficients
         return np.nan, np.nan
-    reference = Reference.of(inference).joint
     if reports_chi2(inference):
         return statistic / df, float(special.chdtrc(df, statistic))
-    return statistic / df, float(special.fdtrc(df, reference.df, statistic / df))
+    reference = Reference.of(inference, others.T if fit.sample.partial else None)
+    f, denominator = reference.f_statistic(statistic, df)
+    return f, float(special.fdtrc(df, denominator, f))
 
 
 def max_t_critical(loadings: Array, meat: Array, reference: Reference, alpha: float) -> float:

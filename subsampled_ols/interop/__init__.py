@@ -4,7 +4,13 @@ from typing import TYPE_CHECKING
 
 from subsampled_ols._helpers.types import Data
 from subsampled_ols.interop._pointers import ONLY_LEAST_SQUARES, results_attribute
-from subsampled_ols.interop._refusals import UnavailableError, needs_data, needs_full
+from subsampled_ols.interop._refusals import (
+    UnavailableError,
+    every_row,
+    fit_all_rows,
+    needs_data,
+    needs_full,
+)
 from subsampled_ols.interop._stargazer import register_with_stargazer
 from subsampled_ols.interop.statsmodels._comparisons import (
     compare_classically,

@@ -79,8 +79,8 @@ def _complete_rows(fit: Fit, data: Data | None) -> pd.DataFrame:
         source = open_source(data)
         source.prepare(columns_of(list(fit.design.factors.values())) or source.names[:1])
         rows = source.n_rows
-    elif fit.sample.population is None:
-        raise DataError(f"A pickled or planned result does not hold the data. {_GIVE_ROWS}")
+    elif fit.sample.population is None or fit.sample.partial:
+        raise DataError(f"This result does not hold all the data. {_GIVE_ROWS}")
     else:
         fitted = fit.sample.population.data
         source, rows = fitted.source, fitted.n

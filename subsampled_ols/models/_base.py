@@ -2,22 +2,25 @@
 
 from __future__ import annotations  # so that help() shows the short names of types
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Generic, Self, TypeVar
 
-from subsampled_ols._helpers.checks import refuse_options
+from subsampled_ols._helpers.checks import refuse_options, seed_from
 from subsampled_ols._helpers.progress import reporting
 from subsampled_ols._helpers.threads import blas_threads_for
 from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Seed
-from subsampled_ols.errors import InputTypeError, OptionError
+from subsampled_ols.errors import DataError, InputTypeError, OptionError
 from subsampled_ols.fitting import Estimator, fit_sample
 from subsampled_ols.formula import Specification
-from subsampled_ols.inference import InferenceOptions, analyse
+from subsampled_ols.inference import Inference, InferenceOptions, analyse
 from subsampled_ols.interop import StatsmodelsModel
 from subsampled_ols.models._options import SamplingOptions, require_compatible
+from subsampled_ols.models._reading import Reader, ShareOptions, of_rows_read
 from subsampled_ols.planning import ProxyOptions, SamplePlan, fit_plan
 from subsampled_ols.results import BaseResults
-from subsampled_ols.sampling import ScoringOptions
+from subsampled_ols.sampling import Population, ScoringOptions
 from subsampled_ols.sources import ReadOptions, open_source
 
 R = TypeVar("R", bound=BaseResults)
@@ -25,9 +28,33 @@ R = TypeVar("R", bound=BaseResults)
 
 class BaseModel(StatsmodelsModel, Generic[R]):
     _results_class: type[R]
+    _reader: Reader
 
     def __init__(self, *args: object, **options: object) -> None:
         raise InputTypeError(f"Make this model with {type(self).__name__}.from_formula.")
+
+    @classmethod
+    def _of(cls, reader: Reader, population: Population) -> Self:
+        self = cls.__new__(cls)
+        self._reader, self._population, self._estimator = reader, population, reader.estimator
+        self._sampled = population.segments.fraction < 1
+        return self
+
+    @staticmethod
+    def _reader_for(
+        estimator: Estimator,
+        specification: Specification,
+        data: Data,
+        reading: ReadOptions,
+        also: Sequence[str] = (),
+    ) -> Reader:
+        """The columns in ``also`` will be wanted by the fit."""
+        if isinstance(data, SamplePlan):
+            raise InputTypeError(
+                "A plan has its sample already. Pass it to smols, smglm or smquantreg."
+            )
+        design = partial(estimator.open, specification.narrowed(), also=also)
+        return Reader(open_source(data, reading), design, estimator)
 
     @classmethod
     def _open(
@@ -36,17 +63,11 @@ class BaseModel(StatsmodelsModel, Generic[R]):
         specification: Specification,
         data: Data,
         reading: ReadOptions,
-        also: Sequence[str] = (),
+        share: ShareOptions,
     ) -> Self:
-        """The body of ``from_formula``. The columns in ``also`` will be wanted by the fit."""
-        if isinstance(data, SamplePlan):
-            raise InputTypeError(
-                "A plan has its sample already. Pass it to smols, smglm or smquantreg."
-            )
-        design_data = estimator.open(specification, open_source(data, reading), also)
-        self = cls.__new__(cls)
-        self._population, self._estimator = estimator.population(design_data), estimator
-        return self
+        """The body of ``from_formula``."""
+        reader = cls._reader_for(estimator, specification, data, reading)
+        return cls._of(reader, reader.fraction(share.fraction or 1, seed_from(None)))
 
     @classmethod
     def _call(
@@ -71,7 +92,20 @@ class BaseModel(StatsmodelsModel, Generic[R]):
                 "plan_sample, or with SamplePlan.from_rows for rows that are measured already."
             )
         also = [groups for groups in inference.groups if isinstance(groups, str)]
-        return cls._open(estimator, specification, data, reading, also)._fit(sampling, inference)
+        reader = cls._reader_for(estimator, specification, data, reading, also)
+        return cls._read_and_fit(reader, sampling, inference)
+
+    @classmethod
+    def _read_and_fit(
+        cls, reader: Reader, sampling: SamplingOptions, options: InferenceOptions
+    ) -> R:
+        if sampling.share.margin is None:
+            population = reader.fraction(sampling.share.fraction or 1, sampling.seed)
+            return cls._of(reader, population)._fit(sampling, options)
+        fit = partial(_inference, reader.estimator, sampling, options)
+        inference = reader.to_margin(sampling.share.margin, sampling.seed, fit)
+        model = cls._of(reader, inference.fit.sample.all_rows("A model"))
+        return cls._results_class(inference, model)
 
     def __reduce__(self) -> str:
         raise InputTypeError("A model refers to all the data. Pickle its results instead.")
@@ -94,14 +128,16 @@ class BaseModel(StatsmodelsModel, Generic[R]):
 
     @property
     def nobs(self) -> float:
-        """n, the number of complete rows."""
-        return float(self._population.data.n)
+        """n, the number of complete rows; an estimate if only a share was read."""
+        return float(round(self._population.data.n * self._population.segments.growth))
 
     def fit(
         self,
         method: str = "auto",
         *,
         r: int | None = None,
+        fraction: float | None = None,
+        margin: Mapping[str, float] | None = None,
         target: str | None = None,
         replace: bool = True,
         cov_type: str | None = None,
@@ -124,6 +160,9 @@ class BaseModel(StatsmodelsModel, Generic[R]):
         ----------
         method, r, replace, rng
             How the rows are drawn, as in ``smols``.
+        fraction, margin
+            How much of the data to read, as in ``smols``. A model that was made from a fraction
+            keeps to it, unless the method is FULL.
         scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
             How their probabilities are tuned, as in ``smols``.
         target, cov_type, groups, cov_kwds, use_t
@@ -149,17 +188,40 @@ class BaseModel(StatsmodelsModel, Generic[R]):
         scoring = ScoringOptions.check(
             method, scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
         )
-        sampling = SamplingOptions.check(scoring, r, replace, rng)
+        share, draw = ShareOptions.check(fraction, margin), self._population.segments
+        reuse = not share
+        if draw.fraction < 1 and not share:  # a model of a share of the data keeps to that share
+            share = ShareOptions(1.0 if scoring.method == "FULL" else draw.fraction)
+            rng = draw.seed if rng is None else rng
+            reuse = scoring.method != "FULL" and isinstance(rng, int) and rng == draw.seed
+        sampling = SamplingOptions.check(scoring, r, replace, rng, share)
         inference = InferenceOptions.check(target, cov_type, groups, cov_kwds, use_t)
         require_compatible(sampling, inference)
         with reporting(progress):
-            return self._fit(sampling, inference)
+            if reuse:
+                return self._fit(sampling, inference)
+            return self._read_and_fit(self._reader, sampling, inference)
 
-    def _fit(self, sampling: SamplingOptions, inference: InferenceOptions) -> R:
-        design = self._population.data.design
-        design.require_response()
-        with blas_threads_for(design.p):
-            sample = sampling.sample(self._population, self._estimator, inference)
-            return self._results_class(
-                analyse(fit_sample(sample, self._estimator), inference), self
-            )
+    def _fit(self, sampling: SamplingOptions, options: InferenceOptions) -> R:
+        try:
+            inference = _inference(self._estimator, sampling, options, self._population)
+        except DataError as error:
+            if self._population.segments.fraction == 1:
+                raise
+            raise of_rows_read(error) from None
+        return self._results_class(inference, self)
+
+
+def _inference(
+    estimator: Estimator,
+    sampling: SamplingOptions,
+    options: InferenceOptions,
+    population: Population,
+) -> Inference:
+    design = population.data.design
+    design.require_response()
+    with blas_threads_for(design.p):
+        sample = sampling.sample(population, estimator, options)
+        if sample.exact and sampling.share:  # it has no error about itself
+            options = dataclasses.replace(options, target="beta0")
+        return analyse(fit_sample(sample, estimator), options)

@@ -14,6 +14,7 @@ from subsampled_ols.formula import Extras, Specification, caller_scope
 from subsampled_ols.inference import InferenceOptions
 from subsampled_ols.models._base import BaseModel
 from subsampled_ols.models._options import SamplingOptions
+from subsampled_ols.models._reading import ShareOptions
 from subsampled_ols.planning import ProxyOptions, SamplePlan
 from subsampled_ols.results import SubsampledGLMResults
 from subsampled_ols.sampling import ScoringOptions
@@ -41,7 +42,9 @@ class SubsampledGLM(BaseModel[SubsampledGLMResults]):
         weights: PerRow | None = None,
         subset: PerRow | None = None,
         missing: str = "drop",
+        fraction: float | None = None,
         read_options: Named | None = None,
+        storage_options: Named | None = None,
         progress: Progress = "auto",
     ) -> Self:
         """Make the model for a formula, without fitting it.
@@ -50,6 +53,8 @@ class SubsampledGLM(BaseModel[SubsampledGLMResults]):
         ----------
         formula, data, family, offset, exposure, weights, subset, missing, read_options, progress
             As in ``smglm``.
+        fraction, storage_options
+            Likewise. With a fraction, neither this call nor ``fit`` reads the rest of the data.
 
         Returns
         -------
@@ -69,7 +74,11 @@ class SubsampledGLM(BaseModel[SubsampledGLMResults]):
         )
         with reporting(progress):
             return cls._open(
-                _glm(family, exposure), specification, data, ReadOptions.check(read_options)
+                _glm(family, exposure),
+                specification,
+                data,
+                ReadOptions.check(read_options, storage_options),
+                ShareOptions.check(fraction),
             )
 
     @property
@@ -94,6 +103,8 @@ def smglm(
     exposure: PerRow | None = None,
     method: str = "auto",
     r: int | None = None,
+    fraction: float | None = None,
+    margin: Mapping[str, float] | None = None,
     target: str | None = None,
     replace: bool = True,
     cov_type: str | None = None,
@@ -114,6 +125,7 @@ def smglm(
     rng: Seed = None,
     progress: Progress = "auto",
     read_options: Named | None = None,
+    storage_options: Named | None = None,
     **unsupported: object,
 ) -> SubsampledGLMResults:
     """Fit a logistic, Poisson or gamma regression on the rows that matter most.
@@ -138,6 +150,8 @@ def smglm(
         statsmodels' ``var_weights``, such as the number of trials behind a share.
     r, replace, rng, scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
         How the rows are drawn, as in ``smols``.
+    fraction, margin, storage_options
+        How much of the data to read, and from where, as in ``smols``.
     cov_type, groups, cov_kwds, use_t, subset, proxy, population, missing, progress, read_options
         As in ``smols``.
 
@@ -164,8 +178,8 @@ def smglm(
                 formula, caller_scope(), missing, Extras(weights, subset, offset, exposure)
             ),
             data,
-            ReadOptions.check(read_options),
-            SamplingOptions.check(scoring, r, replace, rng),
+            ReadOptions.check(read_options, storage_options),
+            SamplingOptions.check(scoring, r, replace, rng, ShareOptions.check(fraction, margin)),
             InferenceOptions.check(target, cov_type, groups, cov_kwds, use_t),
             ProxyOptions(proxy, population),
         )

@@ -23,9 +23,10 @@ from subsampled_ols.formula import Extras, Specification, caller_scope
 from subsampled_ols.inference import InferenceOptions
 from subsampled_ols.models._base import BaseModel
 from subsampled_ols.models._options import SamplingOptions
+from subsampled_ols.models._reading import Reader, ShareOptions
 from subsampled_ols.planning import ProxyOptions, SamplePlan
 from subsampled_ols.results import SubsampledOLSResults
-from subsampled_ols.sampling import Population, ScoringOptions, compare, default_size
+from subsampled_ols.sampling import ScoringOptions, compare, default_size
 from subsampled_ols.sources import ReadOptions
 
 
@@ -63,9 +64,11 @@ class SubsampledOLS(BaseModel[SubsampledOLSResults]):
         weights: PerRow | None = None,
         missing: str = "drop",
     ) -> None:
+        source, design = from_arrays(endog, exog, check_missing(missing), Extras(weights))
+        self._estimator = LeastSquares()
+        self._reader = Reader(source, design, self._estimator)
         with reporting("auto"):
-            data = from_arrays(endog, exog, check_missing(missing), Extras(weights))
-        self._population, self._estimator = Population(data), LeastSquares()
+            self._population = self._reader.whole()
 
     @classmethod
     def from_formula(
@@ -76,7 +79,9 @@ class SubsampledOLS(BaseModel[SubsampledOLSResults]):
         weights: PerRow | None = None,
         subset: PerRow | None = None,
         missing: str = "drop",
+        fraction: float | None = None,
         read_options: Named | None = None,
+        storage_options: Named | None = None,
         progress: Progress = "auto",
     ) -> Self:
         """Make the model for a formula, without fitting it.
@@ -85,6 +90,8 @@ class SubsampledOLS(BaseModel[SubsampledOLSResults]):
         ----------
         formula, data, weights, subset, missing, read_options, progress
             As in ``smols``. The formula needs no left side unless you call ``fit``.
+        fraction, storage_options
+            Likewise. With a fraction, neither this call nor ``fit`` reads the rest of the data.
 
         Returns
         -------
@@ -100,7 +107,13 @@ class SubsampledOLS(BaseModel[SubsampledOLSResults]):
         """
         specification = Specification(formula, caller_scope(), missing, Extras(weights, subset))
         with reporting(progress):
-            return cls._open(LeastSquares(), specification, data, ReadOptions.check(read_options))
+            return cls._open(
+                LeastSquares(),
+                specification,
+                data,
+                ReadOptions.check(read_options, storage_options),
+                ShareOptions.check(fraction),
+            )
 
     def probabilities(
         self,
@@ -192,6 +205,8 @@ def smols(
     *,
     method: str = "auto",
     r: int | None = None,
+    fraction: float | None = None,
+    margin: Mapping[str, float] | None = None,
     target: str | None = None,
     replace: bool = True,
     cov_type: str | None = None,
@@ -212,6 +227,7 @@ def smols(
     rng: Seed = None,
     progress: Progress = "auto",
     read_options: Named | None = None,
+    storage_options: Named | None = None,
     **unsupported: object,
 ) -> SubsampledOLSResults:
     """Fit a linear model by weighted least squares on the rows that matter most.
@@ -222,7 +238,7 @@ def smols(
         In patsy's language, such as ``"y ~ x + C(g)"``. It is run as Python code.
     data
         A pandas, Polars or Dask frame, an Arrow table or dataset, a DuckDB relation, a dict of
-        arrays, or a path, folder, glob or list of Parquet, Feather or CSV files. Or a
+        arrays, or a path, folder, glob, URL or list of files. Or a
         ``SamplePlan`` that holds its measurements.
     method
         How rows are chosen. FULL is the exact fit to all of them, and UNIF a uniform sample. IC
@@ -233,6 +249,12 @@ def smols(
     r
         The sample size. For n rows and p coefficients it is by default max(10000, 50p), but at
         most max(n // 10, 20p) and n.
+    fraction
+        Read only this share of the data's segments, such as the row groups of Parquet files, but
+        at least 64 of them. All their rows are fitted, unless a method or r is given as well.
+    margin
+        Read on until the 95% intervals of these coefficients have such half-widths, as in
+        ``{"x": 0.01}``. If no share of the data is enough, the result is the exact fit.
     target
         What inference is about: ``"beta0"``, the true coefficients, or ``"ols"`` (also called
         ``"full"``), the full-data estimate. The NLEV methods default to ``"ols"``, and the others
@@ -279,7 +301,9 @@ def smols(
     progress
         ``"auto"`` shows a bar after two seconds in a terminal or notebook; or True or False.
     read_options
-        For CSV files: overrides of what is otherwise detected, such as ``{"decimal": ","}``.
+        For files: overrides of what is otherwise detected, such as ``{"decimal": ","}``.
+    storage_options
+        For a URL such as ``"s3://bucket/lake/"``: the options of its file system, as in pandas.
 
     Returns
     -------
@@ -303,8 +327,8 @@ def smols(
             LeastSquares(),
             Specification(formula, caller_scope(), missing, Extras(weights, subset)),
             data,
-            ReadOptions.check(read_options),
-            SamplingOptions.check(scoring, r, replace, rng),
+            ReadOptions.check(read_options, storage_options),
+            SamplingOptions.check(scoring, r, replace, rng, ShareOptions.check(fraction, margin)),
             InferenceOptions.check(target, cov_type, groups, cov_kwds, use_t),
             ProxyOptions(proxy, population),
         )

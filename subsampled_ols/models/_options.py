@@ -24,6 +24,7 @@ from subsampled_ols.inference import (
     share_population_pass,
     wants_population_meat,
 )
+from subsampled_ols.models._reading import ShareOptions
 from subsampled_ols.sampling import (
     Census,
     DrawnSample,
@@ -42,26 +43,44 @@ class SamplingOptions:
     r: int | None
     replace: bool
     seed: int
+    share: ShareOptions
 
     @classmethod
-    def check(cls, scoring: ScoringOptions, r: int | None, replace: bool, rng: Seed) -> Self:
+    def check(
+        cls, scoring: ScoringOptions, r: int | None, replace: bool, rng: Seed, share: ShareOptions
+    ) -> Self:
         if scoring.method == "FULL" and r is not None:
             raise OptionError("FULL uses every row. Leave out r, or name a sampling method.")
         r = None if r is None else check_rows("r", r)
-        return cls(scoring, r, check_flag("replace", replace), seed_from(rng))
+        self = cls(scoring, r, check_flag("replace", replace), seed_from(rng), share)
+        if share.margin is not None and not self.uses_rows_read:
+            raise OptionError(
+                "margin= fits every row that it reads. Leave out r= and the sampling method, or "
+                "give them a fraction= instead."
+            )
+        return self
+
+    @property
+    def _is_default(self) -> bool:
+        return self.r is None and self.scoring.focus is None and self.scoring == ScoringOptions()
+
+    @property
+    def uses_rows_read(self) -> bool:
+        """Whether every row that is read is fitted."""
+        return self.scoring.method == "FULL" or (bool(self.share) and self._is_default)
 
     def require_defaults(self) -> None:
-        if self.r is not None or self.scoring.focus is not None or self.scoring != ScoringOptions():
+        if self.share or not self._is_default:
             raise OptionError(
-                "A plan's rows are chosen already, so method=, r= and the other options of "
-                "sampling do not apply. Give them to plan_sample."
+                "A plan's rows are chosen already, so method=, r=, fraction= and the other options "
+                "of sampling do not apply. Leave them out; plan_sample takes r= and a method."
             )
 
     def sample(
         self, population: Population, estimator: Estimator, inference: InferenceOptions
     ) -> Census | DrawnSample:
         data, p = population.data, population.data.design.p
-        if self.scoring.method == "FULL":
+        if self.uses_rows_read:
             return Census.of(population)
         scheme = estimator.scheme(self.scoring, data.design)
         if self.r is not None:
@@ -98,5 +117,5 @@ def _require_room(design: Design, r: int) -> None:
 def require_compatible(sampling: SamplingOptions, inference: InferenceOptions) -> None:
     if inference.kind in CLUSTERED and not inference.groups:
         raise no_groups()
-    if sampling.scoring.method == "FULL" and inference.target == "ols":
+    if sampling.scoring.method == "FULL" and inference.target == "ols" and not sampling.share:
         raise full_has_no_ols_target()

@@ -16,6 +16,7 @@ from subsampled_ols.formula import Extras, Specification, caller_scope
 from subsampled_ols.inference import InferenceOptions
 from subsampled_ols.models._base import BaseModel
 from subsampled_ols.models._options import SamplingOptions
+from subsampled_ols.models._reading import ShareOptions
 from subsampled_ols.planning import ProxyOptions, SamplePlan
 from subsampled_ols.results import SubsampledQuantRegResults
 from subsampled_ols.sampling import ScoringOptions
@@ -38,7 +39,9 @@ class SubsampledQuantReg(BaseModel[SubsampledQuantRegResults]):
         weights: PerRow | None = None,
         subset: PerRow | None = None,
         missing: str = "drop",
+        fraction: float | None = None,
         read_options: Named | None = None,
+        storage_options: Named | None = None,
         progress: Progress = "auto",
     ) -> Self:
         """Make the model for a formula and one quantile, without fitting it.
@@ -47,6 +50,8 @@ class SubsampledQuantReg(BaseModel[SubsampledQuantRegResults]):
         ----------
         formula, data, q, weights, subset, missing, read_options, progress
             As in ``smquantreg``.
+        fraction, storage_options
+            Likewise. With a fraction, neither this call nor ``fit`` reads the rest of the data.
 
         Returns
         -------
@@ -62,7 +67,13 @@ class SubsampledQuantReg(BaseModel[SubsampledQuantRegResults]):
         """
         specification = Specification(formula, caller_scope(), missing, Extras(weights, subset))
         with reporting(progress):
-            return cls._open(_quantile(q), specification, data, ReadOptions.check(read_options))
+            return cls._open(
+                _quantile(q),
+                specification,
+                data,
+                ReadOptions.check(read_options, storage_options),
+                ShareOptions.check(fraction),
+            )
 
 
 def _quantile(q: float) -> Quantile:
@@ -78,6 +89,8 @@ def smquantreg(
     q: float = 0.5,
     method: str = "auto",
     r: int | None = None,
+    fraction: float | None = None,
+    margin: Mapping[str, float] | None = None,
     target: str | None = None,
     replace: bool = True,
     cov_type: str | None = None,
@@ -98,6 +111,7 @@ def smquantreg(
     rng: Seed = None,
     progress: Progress = "auto",
     read_options: Named | None = None,
+    storage_options: Named | None = None,
     **unsupported: object,
 ) -> SubsampledQuantRegResults:
     """Fit a quantile regression on the rows that matter most.
@@ -116,6 +130,8 @@ def smquantreg(
         How the rows are drawn, as in ``smols``.
     residual_aware
         Must be False, since only the sign of a residual counts for a quantile.
+    fraction, margin, storage_options
+        How much of the data to read, and from where, as in ``smols``.
     cov_type, groups, cov_kwds, use_t, subset, proxy, population, missing, progress, read_options
         As in ``smols``, except that FULL defaults to ``cov_type="HC0"``.
 
@@ -140,8 +156,8 @@ def smquantreg(
             _quantile(q),
             Specification(formula, caller_scope(), missing, Extras(weights, subset)),
             data,
-            ReadOptions.check(read_options),
-            SamplingOptions.check(scoring, r, replace, rng),
+            ReadOptions.check(read_options, storage_options),
+            SamplingOptions.check(scoring, r, replace, rng, ShareOptions.check(fraction, margin)),
             InferenceOptions.check(target, cov_type, groups, cov_kwds, use_t),
             ProxyOptions(proxy, population),
         )

@@ -1,5 +1,6 @@
 """Choose the rows of a plan, and more rows for it later."""
 
+import re
 from collections import ChainMap
 from dataclasses import fields, replace
 from typing import Any
@@ -25,6 +26,11 @@ def _same_labels(first: pd.Index, second: pd.Index) -> bool:
     """A file may hold equal labels in another type, such as another library's time zone."""
     ours, theirs = (index.to_flat_index().astype(object) for index in (first, second))
     return bool(first.equals(second) or ours.equals(theirs))
+
+
+def _names(design: Design) -> list[str]:
+    """A level's time zone prints with the folder in which this machine keeps its zones."""
+    return [re.sub(r"(?<=tz='dateutil/)[^']*zoneinfo/", "", name) for name in design.names]
 
 
 def _other_data(difference: str) -> DataError:
@@ -155,7 +161,7 @@ def extended(
     shift = found.design.shift - old.design.shift
     if (
         new.sum() != r - old.r
-        or found.design.names != old.design.names
+        or _names(found.design) != _names(old.design)
         or not np.allclose(larger.x[~new] + shift, old.x)
     ):
         raise _other_data("the formula gives other values or levels on them")

@@ -156,6 +156,7 @@ class SamplePlan:
         weights: PerRow | None = None,
         subset: PerRow | None = None,
         read_options: Named | None = None,
+        storage_options: Named | None = None,
         progress: Progress = "auto",
     ) -> "SamplePlan":
         """Choose more rows to measure.
@@ -168,7 +169,7 @@ class SamplePlan:
             The data that were planned on, with the same rows in the same order.
         weights, subset
             Needed only if the plan was given them as arrays.
-        read_options, progress
+        read_options, storage_options, progress
             As in ``smols``.
 
         Returns
@@ -188,7 +189,9 @@ class SamplePlan:
         old, scope = self._planned, caller_scope()
         r = check_rows("r + more", self.r + check_rows("more", more))
         with reporting(progress):
-            source = open_source(data, ReadOptions.check(read_options), legacy=old.design.legacy)
+            source = open_source(
+                data, ReadOptions.check(read_options, storage_options), legacy=old.design.legacy
+            )
             return SamplePlan(extended(old, r, source, scope, Extras(weights, subset)))
 
     def with_columns(
@@ -363,6 +366,7 @@ def plan_sample(
     rng: Seed = None,
     progress: Progress = "auto",
     read_options: Named | None = None,
+    storage_options: Named | None = None,
 ) -> SamplePlan:
     """Choose the rows whose response is most worth measuring.
 
@@ -379,7 +383,7 @@ def plan_sample(
         As in ``smols``, but ``"auto"`` means exact, since measuring costs more than scoring.
     method, shrinkage, leverage_mix, certain_leverage, focus, rng
         How the rows are drawn, as in ``smols``.
-    weights, subset, missing, progress, read_options
+    weights, subset, missing, progress, read_options, storage_options
         As in ``smols``.
 
     Returns
@@ -402,7 +406,7 @@ def plan_sample(
     r, seed = check_rows("r", r), seed_from(rng)
     specification = Specification(formula, caller_scope(), missing, Extras(weights, subset))
     with reporting(progress):
-        source = open_source(data, ReadOptions.check(read_options))
+        source = open_source(data, ReadOptions.check(read_options, storage_options))
         match_case(formula, source, specification.scope)
         expanded, response = rewrite(formula, source.variables), response_name(formula)
         found = DesignData.of(learn(specification, source, also=source.names, measured=False))

@@ -12,7 +12,7 @@ from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.checks import check_share, refuse_options
 from subsampled_ols._helpers.linalg import variances
 from subsampled_ols._helpers.types import Array, Contrasts, Data, FilePath, Named, PerRow
-from subsampled_ols.fitting import Fit, SubsampleFit, fit_sample
+from subsampled_ols.fitting import Fit, fit_sample
 from subsampled_ols.inference import (
     Inference,
     InferenceOptions,
@@ -69,7 +69,7 @@ class BaseResults:
                 fit.design.formula, fit.sample.response, list(fit.design.names)
             )
         elif isinstance(model, interop.StatsmodelsModel):
-            model = model._shown_by(sampled=isinstance(fit, SubsampleFit))
+            model = model._shown_by(sampled=not fit.sample.exact)
         vars(self).update(_inference=inference, model=model)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -92,13 +92,19 @@ class BaseResults:
 
     @property
     def method(self) -> str:
-        """The method used; ``auto`` shows as what it chose."""
-        return self._fit.sample.method
+        """The method used; ``auto`` shows as what it chose, and a share of the data as SEGMENTS."""
+        sample = self._fit.sample
+        return "SEGMENTS" if sample.partial and sample.method == "FULL" else sample.method
 
     @property
     def r(self) -> int:
-        """The sample size; n for FULL."""
+        """The sample size; n for FULL, and the complete rows read for SEGMENTS."""
         return self._fit.sample.r
+
+    @property
+    def fraction(self) -> float:
+        """The share of the data's segments that was read."""
+        return self._fit.sample.segments.fraction
 
     @property
     def target(self) -> str:
@@ -113,7 +119,8 @@ class BaseResults:
     @property
     def seed(self) -> int | None:
         """Pass it as ``rng`` to draw this sample again. None for FULL."""
-        return self._fit.sample.seed
+        sample = self._fit.sample
+        return sample.segments.seed if sample.partial else sample.seed
 
     @property
     def scores(self) -> str | None:
@@ -122,13 +129,13 @@ class BaseResults:
 
     @property
     def nobs(self) -> float:
-        """n, the number of complete rows in the data."""
-        return float(self._fit.sample.n)
+        """n, the number of complete rows in the data; an estimate if only a share was read."""
+        return float(round(self._fit.sample.n * self._fit.sample.segments.growth))
 
     @property
     def n_dropped(self) -> int:
-        """The number of rows left out for missing values."""
-        return self._fit.sample.dropped
+        """The number of rows left out for missing values; likewise an estimate."""
+        return round(self._fit.sample.dropped * self._fit.sample.segments.growth)
 
     @property
     def df_model(self) -> float:
@@ -172,17 +179,16 @@ class BaseResults:
 
     def _on_all_rows(self, what: str) -> Self:
         """The FULL fit of the same model, for which a sample needs at most one more pass."""
-        if not isinstance(self._fit, SubsampleFit):
+        if self._fit.sample.exact:
             return self
-        if (population := self._fit.sample.population) is None:
-            raise interop.needs_data(what)
+        population = interop.every_row(self._fit.sample, what)
         fit = fit_sample(Census.of(population), self._fit.estimator)
         return type(self)(infer(fit, Question("beta0", None)), self.model)
 
     def _statistic(self, name: str) -> float:
         if name not in self._fit.statistics:
             raise interop.UnavailableError(
-                f"{name} describes the fit to all rows. Use method='FULL'."
+                f"{name} describes the fit to all rows. {interop.fit_all_rows(self._fit.sample)}."
             )
         return self._fit.statistics[name]
 
@@ -269,12 +275,12 @@ class BaseResults:
         effect: float | None = None,
         power: float | None = None,
         alpha: float = 0.05,
-    ) -> int:
+    ) -> int | float:
         """The r that this method needs for a coefficient or contrast; for several, the largest.
 
         Give ``margin``, the half-width of the interval, or the ``effect`` that a two-sided test
         should detect with ``power`` (0.8 by default). Raises ``DataError`` if even all rows
-        would not do.
+        would not do. After ``fraction=`` or ``margin=`` the answer is the fraction to read.
         """
         return sample_size(self._inference, term, wanted_variance(margin, effect, power, alpha))
 

@@ -160,7 +160,10 @@ def wald_test(
     value = statistic if scalar else np.array([[statistic]])
     reference = Reference.of(inference, loadings).joint
     if reference.use_t if use_f is None else use_f:
-        result = Contrast(F=value / df, df_denom=reference.df, df_num=float(df))
+        f, denominator = reference.f_statistic(statistic, df)
+        result = Contrast(
+            F=f if scalar else np.array([[f]]), df_denom=denominator, df_num=float(df)
+        )
     else:
         result = Contrast(statistic=value, df_denom=float(df), distribution="chi2")
     result.hypothesis = _null(inference, rows, values)

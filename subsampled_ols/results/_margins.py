@@ -10,9 +10,10 @@ import pandas as pd
 
 from subsampled_ols._helpers.checks import check_share
 from subsampled_ols._helpers.linalg import weighted_gram
+from subsampled_ols._helpers.messages import warn
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Layout, Submatrix, add_pieces
-from subsampled_ols.errors import OptionError
+from subsampled_ols.errors import InferenceWarning, OptionError
 from subsampled_ols.fitting import LINKS, Fit, Glm
 from subsampled_ols.inference import Inference, Reference, ratio
 from subsampled_ols.sampling import Subsample
@@ -167,6 +168,12 @@ def marginal_effects(
         spread -= np.average(spread, axis=0, weights=sample.draw.weight)
         covariance += (
             weighted_gram(spread, sample.draw.variance_weight) / sample.draw.weight.sum() ** 2
+        )
+    if sample.partial:
+        warn(
+            "The effects are averaged over the rows that were read, and their errors allow only "
+            "for the coefficients, not for the choice of those rows.",
+            InferenceWarning,
         )
     lost = np.isnan(fit.coefficients[0]) | (at == "mean" and fit.estimate.sample_null.size > 0)
     effects[lost], covariance[lost], covariance[:, lost] = np.nan, np.nan, np.nan

@@ -11,7 +11,6 @@ from subsampled_ols._helpers.linalg import Solution
 from subsampled_ols._helpers.messages import choice, counted, warn
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import InferenceWarning
-from subsampled_ols.fitting import SubsampleFit
 from subsampled_ols.results._identity_link import IdentityLinkResults
 from subsampled_ols.results._prediction import own_weights, sum_of_log_weights
 from subsampled_ols.results._summary import Particulars, cost_of_sampling
@@ -45,11 +44,12 @@ class SubsampledOLSResults(IdentityLinkResults):
     def ssr(self) -> float:
         """The residual sum of squares of the fit to all rows. It may take a pass over them.
 
-        Without the data, as for a plan or a pickled sample, it is an estimate, and warns.
+        For a plan, a pickled sample or a share of the data it is an estimate, and warns.
         """
-        if (population := self._fit.sample.population) is not None:
-            return max(float(population.exact.leftover[0, 0]), 0.0)
-        if isinstance(self._fit, SubsampleFit):
+        sample = self._fit.sample
+        if sample.population is not None and not sample.partial:
+            return max(float(sample.population.exact.leftover[0, 0]), 0.0)
+        if not sample.exact:
             warn(
                 "Without the full data ssr is an estimate, and its differences between fits mean "
                 "nothing, so do not use anova_lm on them. Test the added terms with wald_test.",
@@ -73,9 +73,9 @@ class SubsampledOLSResults(IdentityLinkResults):
     @property
     def llf(self) -> float:
         """The Gaussian log-likelihood. FULL only: sampling weights define no likelihood."""
-        if isinstance(self._fit, SubsampleFit):
+        if not (sample := self._fit.sample).exact:
             raise interop.UnavailableError(
-                "A subsample has no likelihood, AIC or BIC. Use method='FULL'."
+                f"A subsample has no likelihood, AIC or BIC. {interop.fit_all_rows(sample)}."
             )
         with np.errstate(divide="ignore"):
             usual = -self.nobs / 2 * float(np.log(2 * np.pi * self.ssr / self.nobs) + 1)
@@ -101,9 +101,7 @@ class SubsampledOLSResults(IdentityLinkResults):
     # Sums of squares. They are those of the fit to all rows, for a sample too.
 
     def _solution(self, what: str) -> Solution:
-        if self._fit.sample.population is None:
-            raise interop.needs_data(what)
-        return self._fit.sample.population.exact
+        return interop.every_row(self._fit.sample, what).exact
 
     def _totals(self, what: str) -> tuple[float, float]:
         """The total sum of squares that R² uses, and the residual one."""
@@ -183,7 +181,7 @@ class SubsampledOLSResults(IdentityLinkResults):
 
     def _particulars(self) -> Particulars:
         fit, caveats = self._fit, []
-        sampled, weighted = isinstance(fit, SubsampleFit), "weights" in fit.design.extras
+        sampled, weighted = not fit.sample.exact, "weights" in fit.design.extras
         mark = " (est.)" if sampled else ""
         measures = {
             f"R-squared{mark}": f"{self.rsquared:.3f}",
@@ -231,8 +229,8 @@ class SubsampledOLSResults(IdentityLinkResults):
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
         """(X'X)⁻¹. FULL only: it says nothing of a sample's error."""
-        if isinstance(self._fit, SubsampleFit):
-            raise interop.needs_full("normalized_cov_params", ", or use cov_params()")
+        if not (sample := self._fit.sample).exact:
+            raise interop.needs_full("normalized_cov_params", ", or use cov_params()", sample)
         loadings, names = self._fit.coefficients[1], self._fit.design.names
         return pd.DataFrame(loadings @ loadings.T, index=names, columns=names)
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from subsampled_ols import interop
 from subsampled_ols._helpers.linalg import unidentified, variances
 from subsampled_ols._helpers.messages import counted, warn
 from subsampled_ols._helpers.types import Array, Data
@@ -102,6 +103,8 @@ def on_own_rows(
     inference: Inference, *, variance: bool = False, residual: bool = False
 ) -> Prediction:
     """For the complete rows of the data that were fitted."""
+    if inference.fit.sample.partial:
+        interop.every_row(inference.fit.sample, "A value for every row")
     data = inference.fit.sample.all_rows("A value for every row").data
     predictor = _Predictor(inference, variance=variance, residual=residual)
     parts = data.rows.map(predictor, "Predicting", predictor.layout.block_rows)

@@ -10,7 +10,7 @@ import numpy as np
 from subsampled_ols._helpers.linalg import variances
 from subsampled_ols._helpers.messages import counted
 from subsampled_ols.errors import OptionError
-from subsampled_ols.fitting import CorrectedFit, SubsampleFit
+from subsampled_ols.fitting import CorrectedFit
 from subsampled_ols.inference import (
     CLUSTERING_NOTE,
     Inference,
@@ -55,17 +55,23 @@ def _number(value: float, decimals: int) -> str:
     return f"{value:.{decimals}f}"
 
 
-def _what_was_done(inference: Inference, response: str) -> list[tuple[str, str]]:
-    sample = inference.fit.sample
+def _what_was_done(results: "BaseResults", response: str) -> list[tuple[str, str]]:
+    sample = results._fit.sample
+    mark, draw = " (est.)" * sample.partial, sample.segments
     lines = [
         ("Dep. Variable", response),
-        ("Method", sample.method),
-        ("Target", inference.target),
-        ("No. Observations", f"{sample.n:,}"),
-        ("Rows dropped", f"{sample.dropped:,}"),
+        ("Method", results.method),
+        ("Target", results.target),
+        (f"No. Observations{mark}", f"{results.nobs:,.0f}"),
+        (f"Rows dropped{mark}", f"{results.n_dropped:,}"),
     ]
+    if sample.partial:
+        lines += [
+            ("Fraction read", f"{draw.fraction:.3g}"),
+            ("Complete rows read", f"{sample.n:,}"),
+        ]
     if not isinstance(sample, Subsample):
-        return lines
+        return lines + [("Seed", str(draw.seed))] * sample.partial
     return [
         *lines,
         ("Sample size r", f"{sample.r:,}"),
@@ -91,7 +97,8 @@ def _how_drawn(sample: Subsample, estimates: bool) -> str:
 
 
 def cost_of_sampling(inference: Inference) -> list[str]:
-    if not (isinstance(sample := inference.fit.sample, Subsample) and sample.full_as_fast):
+    sample = inference.fit.sample
+    if sample.partial or not (isinstance(sample, Subsample) and sample.full_as_fast):
         return []
     sampling, data = (
         variances(inference.fit.coefficients[1], part) for part in variance_parts(inference)
@@ -111,7 +118,16 @@ def _notes(inference: Inference, own: Particulars, warnings: Sequence[str]) -> l
     if isinstance(sample, Subsample):
         estimates = any(name.endswith("(est.)") for name in own.measures)
         notes = [_ABOUT[inference.target], _how_drawn(sample, estimates)]
-    notes += own.caveats
+    if sample.partial:
+        draw = sample.segments
+        read = (
+            f"{draw.read:,} of the {draw.total:,} {draw.unit} were read, at random. The errors "
+            "allow for rows that are stored together being alike. Values marked (est.) are "
+            "estimates of their full-data values."
+        )
+        drawn = [_how_drawn(sample, False)] if isinstance(sample, Subsample) else []
+        notes = [_ABOUT[inference.target], read, *drawn]
+    notes += [*sample.segments.remarks, *own.caveats]
     if inference.covariance.shortfall and inference.covariance.kind == "population":
         notes.append(
             f"{shortfall_note(inference)}. The covariance therefore uses every row's residual. "
@@ -149,7 +165,8 @@ def summarise(
         if len(xname) != len(coefficients):
             raise OptionError(f"xname has {len(xname)} names; give {len(coefficients)}.")
         coefficients.index = list(map(str, xname))
-    sampled, covariance = isinstance(inference.fit, SubsampleFit), inference.covariance
+    sampled, covariance = not inference.fit.sample.exact, inference.covariance
+    partial = inference.fit.sample.partial
     response, own = yname or inference.fit.sample.response, results._particulars()
     chi2 = reports_chi2(inference)
     test = "chi2" if chi2 else "F-statistic"
@@ -160,13 +177,13 @@ def summarise(
             f"{results.fvalue * (results.df_model if chi2 else 1):.4g}",
         ),
         (f"Prob ({test})", f"{results.f_pvalue:.3g}"),
-        ("Df Residuals", f"{results.df_resid:,.0f}"),
+        ("Df Residuals" + " (est.)" * partial, f"{results.df_resid:,.0f}"),
         ("Df Model", f"{results.df_model:,.0f}"),
-        ("Covariance Type", covariance.kind),
+        ("Covariance Type", "segments, " * partial + covariance.kind),
     ]
     if covariance.clusters is not None:
         right.append(("Clusters", f"{covariance.clusters:,}"))
-    pairs = zip_longest(_what_was_done(inference, response), right, fillvalue=("", ""))
+    pairs = zip_longest(_what_was_done(results, response), right, fillvalue=("", ""))
     header = [[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs]
     body = [
         [

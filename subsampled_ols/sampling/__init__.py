@@ -2,10 +2,17 @@
 
 from subsampled_ols.sampling._draws import Draw
 from subsampled_ols.sampling._gaps import Gaps
-from subsampled_ols.sampling._groups import Groups
+from subsampled_ols.sampling._groups import Groups, SegmentLabels, Way
 from subsampled_ols.sampling._planned import PlannedSample
 from subsampled_ols.sampling._population import PilotedPopulation, Population
 from subsampled_ols.sampling._sample import Census, DrawnSample, Sample, Subsample
+from subsampled_ols.sampling._segments import (
+    FEWEST_SEGMENTS,
+    SegmentDraw,
+    describe,
+    draw_segments,
+    segments_for,
+)
 from subsampled_ols.sampling.scoring._compare import compare
 from subsampled_ols.sampling.scoring._distribution import Distribution, Mixture, RowScores
 from subsampled_ols.sampling.scoring._methods import METHODS

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,19 @@ from subsampled_ols.design import DesignData
 from subsampled_ols.errors import DataError
 from subsampled_ols.formula import Values
 from subsampled_ols.sources import Block, Column, concatenate, require_aligned, to_column, within
+
+
+@dataclass(frozen=True)
+class SegmentLabels:
+    """Each row's segment, from the positions at which the segments start."""
+
+    edges: Array
+
+    def __getitem__(self, positions: Array) -> Column:
+        return Column("integer", self.edges.searchsorted(positions, "right") - 1)
+
+
+Way: TypeAlias = PerRow | SegmentLabels  # one way of grouping the rows
 
 
 def cluster_column(given: PerRow, size: int, rows: str) -> Column:
@@ -39,11 +52,14 @@ def cluster_codes(column: Column) -> Array:
     return np.asarray(pd.factorize(require_labelled(column).coded().values)[0])
 
 
-def _opened(given: PerRow, data: DesignData) -> str | Column:
+def _opened(given: Way, data: DesignData) -> str | Column | SegmentLabels:
     source = data.source
     if isinstance(given, str):
         source.prepare([given])
         return given
+    if isinstance(given, SegmentLabels):
+        return given
+    given = source.own_rows("groups", given)
     if np.shape(given) == (data.n,) != (source.n_rows,):  # statsmodels' way: the complete rows
         positions, column = data.positions(), to_column(given, "groups").coded()
         require_aligned("groups", given, source.index(positions))
@@ -60,10 +76,10 @@ def _opened(given: PerRow, data: DesignData) -> str | Column:
 class Groups:
     """Columns of the source, or labels for all of its rows. Several give their intersection."""
 
-    given: Sequence[str | Column]
+    given: Sequence[str | Column | SegmentLabels]
 
     @classmethod
-    def open(cls, given: Sequence[PerRow], data: DesignData) -> Self:
+    def open(cls, given: Sequence[Way], data: DesignData) -> Self:
         return cls([_opened(part, data) for part in given])
 
     @property
@@ -77,12 +93,12 @@ class Groups:
             )
             for part in self.given
         )
-        if not others:
-            return first
-        codes, pairs = pd.MultiIndex.from_arrays(
-            [c.objects() for c in (first, *others)]
-        ).factorize()
-        return Column("label", codes, labels=pairs.tolist())
+        for other in map(Column.coded, others):
+            first, count = first.coded(), len(other.labels)
+            codes, pairs = pd.factorize(first.values.astype(np.int64) * count + other.values)
+            labels = [(first.labels[k // count], other.labels[k % count]) for k in pairs.tolist()]
+            first = Column("label", codes, labels=labels)
+        return first
 
     def of(self, values: Values, block: Block) -> Column:
         """The labels of a block's complete rows."""

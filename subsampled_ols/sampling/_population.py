@@ -13,6 +13,7 @@ from subsampled_ols.design import DesignData
 from subsampled_ols.errors import DataError
 from subsampled_ols.formula import CONSTANT_ONLY
 from subsampled_ols.sampling._exact import factor_all_rows
+from subsampled_ols.sampling._segments import SegmentDraw
 from subsampled_ols.sampling.scoring._distribution import Distribution
 from subsampled_ols.sampling.scoring._scheme import Scheme
 from subsampled_ols.sampling.scoring._scores import GramInverse, Scorer
@@ -23,6 +24,8 @@ _MOST_CACHED = 32
 
 
 class Population:
+    segments = SegmentDraw()  # set if these data are a share of others
+
     def __init__(self, data: DesignData) -> None:
         self.data = data
         self._distributions: dict[Scheme, Distribution] = {}

@@ -14,6 +14,7 @@ from subsampled_ols.sampling._draws import Draw, by_priority, with_replacement
 from subsampled_ols.sampling._gaps import Gaps
 from subsampled_ols.sampling._groups import Groups, cluster_codes, cluster_column
 from subsampled_ols.sampling._population import Population
+from subsampled_ols.sampling._segments import SegmentDraw
 from subsampled_ols.sampling.scoring._methods import METHODS
 from subsampled_ols.sampling.scoring._scheme import Scheme, full_as_fast
 
@@ -34,6 +35,17 @@ class Sample:
     scores: str | None = None  # "exact" or "sketch"
     unreachable: int = 0  # rows of zeros, which the method never draws
     population: Population | None = None
+    # If only some segments were read, then n and ``population`` are those of the rows read.
+    segments: SegmentDraw = field(default_factory=SegmentDraw)
+
+    @property
+    def partial(self) -> bool:
+        return self.segments.read < self.segments.total
+
+    @property
+    def exact(self) -> bool:
+        """Whether these are all the rows there are."""
+        return isinstance(self, Census) and not self.partial
 
     @property
     def default_target(self) -> str:
@@ -63,7 +75,8 @@ def _described(population: Population) -> dict[str, Any]:
     data = population.data
     response = data.design.response.name if data.design.response else "y"
     sizes = {"n": data.n, "dropped": max(0, data.source.n_rows - data.source.n_empty - data.n)}
-    return {"design": data.design, "response": response, "population": population, **sizes}
+    shared = {"population": population, "segments": population.segments}
+    return {"design": data.design, "response": response, **shared, **sizes}
 
 
 class Census(Sample):

@@ -1,9 +1,18 @@
 """Tables as blocks of columns, from frames, files and Dask."""
 
-from subsampled_ols.sources._base import SCAN_ROWS, Block, Source, join, row_hashes, within
+from subsampled_ols.sources._base import (
+    SCAN_ROWS,
+    Block,
+    Source,
+    UnsplittableError,
+    join,
+    row_hashes,
+    within,
+)
 from subsampled_ols.sources._columns import Column, computed, concatenate, to_column, with_labels
 from subsampled_ols.sources._open import open_source
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources._view import View
 from subsampled_ols.sources.files._io import decompressed, naming
 from subsampled_ols.sources.frames._memory import from_mapping, require_aligned
+from subsampled_ols.sources.segments._base import Part, Segments

@@ -2,18 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from subsampled_ols._helpers.messages import nearest
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
 from subsampled_ols.sources._columns import Column, concatenate
+
+if TYPE_CHECKING:
+    from subsampled_ols.sources.segments._base import Segments
 
 T = TypeVar("T")
 
@@ -81,6 +85,10 @@ def _take_from(positions: Array, block: Block) -> Block:
     return block.take(within(positions, block.start, block.size))
 
 
+class UnsplittableError(Exception):
+    """A source must be read whole. The message says why, and how to store it otherwise."""
+
+
 class Source(ABC):
     """A table that can be read more than once, its rows always in the same order."""
 
@@ -89,6 +97,7 @@ class Source(ABC):
     resident = False  # the data are in memory, so a few numbers a row are affordable
     edition = 0  # goes up when reading more columns may have cut the blocks differently
     remote = False  # block functions run in other processes
+    partial = False  # these are only some segments of the data
     n_empty = 0  # rows of a CSV file with nothing in them: they have labels, but are not data
     totals: Sequence[Totals] = ()  # known once ``prepare`` has read the files
     hint = ""  # what may explain a column that is not found
@@ -164,6 +173,21 @@ class Source(ABC):
     def index(self, positions: Array | None = None) -> pd.Index:
         """The labels of some rows, or of all."""
         return pd.RangeIndex(self.n_rows) if positions is None else pd.Index(positions)
+
+    def split(self) -> "Segments":
+        """Its segments, found without reading them."""
+        raise UnsplittableError(
+            "The result of a query can only be read from its start. Pass the Parquet files behind "
+            "it, with subset= for its filter."
+        )
+
+    def own_rows(self, name: str, values: ArrayLike) -> ArrayLike:
+        """Of the caller's values for every row of the data, those for this source's rows."""
+        return values
+
+    def known_levels(self, name: str) -> Iterable[Hashable]:
+        """Values that a column has somewhere, known without reading it."""
+        return ()
 
     def locate(self, labels: pd.Index) -> Array | None:
         """The position of the row with each label; None unless the labels tell the rows apart."""

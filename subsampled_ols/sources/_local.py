@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from subsampled_ols._helpers.progress import progress_bar
 from subsampled_ols._helpers.threads import ordered_map, setting
-from subsampled_ols.sources._base import Block, Source, T
+from subsampled_ols.sources._base import Block, Source, T, join
 
 
 def block_rows(wanted: int) -> int:
@@ -16,6 +16,14 @@ class LocalSource(Source):
     @abstractmethod
     def blocks(self, names: Sequence[str], rows: int) -> Iterator[Block]:
         """Consecutive blocks of at most ``rows`` rows, cut alike on every call."""
+
+    def head(self, rows: int, names: Sequence[str]) -> Block:
+        parts = []
+        for block in self.blocks(names, rows):
+            parts.append(block)
+            if block.start + block.size >= rows:
+                break
+        return join(parts).slice(0, rows)
 
     def map(
         self,

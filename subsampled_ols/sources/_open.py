@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from subsampled_ols._helpers.messages import listing
 from subsampled_ols._helpers.types import Data, FilePath
-from subsampled_ols.errors import FileError, InputTypeError
+from subsampled_ols.errors import FileError, InputTypeError, OptionError
 from subsampled_ols.sources._base import Source
 from subsampled_ols.sources._columns import to_legacy_column
 from subsampled_ols.sources._options import ReadOptions
@@ -31,6 +31,8 @@ def open_source(data: Data, options: ReadOptions = _DETECT, *, legacy: bool = Fa
     if listed and all(isinstance(place, str | os.PathLike) for place in places):
         return _open_files(places, options, legacy)
     options.require_suited("frame")
+    if options.storage:
+        raise OptionError("storage_options is for URLs such as 's3://bucket/lake/'. Leave it out.")
     source = _open_object(data, legacy)
     if legacy and isinstance(source, _memory.MemorySource):
         source.convert = to_legacy_column
@@ -72,7 +74,7 @@ def _open_files(places: Sequence[FilePath], options: ReadOptions, legacy: bool) 
     from subsampled_ols.sources.files import _headers, _paths
     from subsampled_ols.sources.formats._known import converted
 
-    paths, tails = _paths.expand(places, legacy)
+    paths, tails = _paths.expand(places, options.storage, legacy)
     # A columnar file is known by its name, but any other may be anything.
     files = [
         path if _paths.file_format(path) in ("parquet", "feather") else converted(path, options)

@@ -1,7 +1,7 @@
 """What a user may say about the files to be read, in place of our guesses."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 
 from subsampled_ols._helpers.messages import choice, listing, nearest
 from subsampled_ols._helpers.types import Named
@@ -33,12 +33,15 @@ class ReadOptions:
     multiline: bool = False
     skip_footer: int | None = None
     sheet: str | int | None = None
+    storage: Named = field(default_factory=dict, repr=False)  # it may hold keys
 
     @classmethod
-    def check(cls, given: Named | None) -> "ReadOptions":
+    def check(cls, given: Named | None, storage: Named | None = None) -> "ReadOptions":
         if given is not None and not isinstance(given, Mapping):
             raise InputTypeError("read_options must be a dict, such as {'delimiter': ';'}.")
-        known = [option.name for option in fields(cls)]
+        if storage is not None and not isinstance(storage, Mapping):
+            raise InputTypeError("storage_options must be a dict, such as {'anon': True}.")
+        known = [option.name for option in fields(cls) if option.name != "storage"]
         for key in given or ():
             if key not in known:
                 raise OptionError(f"read_options has no key {key!r}. {nearest(str(key), known)}")
@@ -61,12 +64,12 @@ class ReadOptions:
         for kind in self.column_types.values():
             if choice("column_types", kind, ["number", "text"]) != kind:
                 raise OptionError(f"Write column_types in lower case, not {kind!r}.")
-        return self
+        return replace(self, storage=dict(storage or {}))
 
     def require_suited(self, form: str) -> None:
         suited = _SUITED.get(form, ())
         for name, value in vars(self).items():
-            if name not in suited and value != getattr(ReadOptions(), name):
+            if name not in (*suited, "storage") and value != getattr(ReadOptions(), name):
                 takes = f"They take only {listing(suited, 10)}." if suited else "Leave it out."
                 meant = "workbooks" if name == "sheet" else "CSV files"
                 raise OptionError(f"read_options[{name!r}] is for {meant}, not these data. {takes}")

@@ -1,11 +1,12 @@
 """Another source with more columns: arrays of the caller's, or its own under other names."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
@@ -54,7 +55,7 @@ class View(Source):
         self._constants = constants
         self.names = (*source.names, *(k for k in [*arrays, *aliases] if k not in source.names))
         self.resident, self.remote = source.resident, source.remote
-        self.hint = source.hint
+        self.hint, self.partial = source.hint, source.partial
 
     def spelling(self, name: str) -> str:
         return name if name in self._arrays | self._aliases else self._source.spelling(name)
@@ -108,6 +109,12 @@ class View(Source):
 
     def index(self, positions: Array | None = None) -> pd.Index:
         return self._source.index(positions)
+
+    def own_rows(self, name: str, values: ArrayLike) -> ArrayLike:
+        return self._source.own_rows(name, values)
+
+    def known_levels(self, name: str) -> Iterable[Hashable]:
+        return self._source.known_levels(name)
 
     def adopt(self, name: str, values: object) -> bool:
         if adopted := self._source.adopt(name, values):

@@ -36,7 +36,9 @@ def _factor_checks(factor: Factor) -> Iterator[bool]:
         and isinstance(factor.code, str | None)
         and _are(str, factor.columns)
     )
-    yield _are(dict | None, factor.states) and _are(bool, [factor.widen, factor.legacy])
+    yield _are(dict | None, factor.states) and _are(
+        bool, [factor.widen, factor.legacy, factor.skips_errors]
+    )
     yield isinstance(factor.orders, dict) and _are(list | None, [*factor.orders.values()])
     yield len(factor.columns) > 0 and isinstance(factor.width, int)
     yield factor.levels is None or (isinstance(factor.levels, list) and bool(set(factor.levels)))

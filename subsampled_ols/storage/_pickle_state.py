@@ -18,8 +18,8 @@ from subsampled_ols.fitting import (
     SubsampleFit,
 )
 from subsampled_ols.formula import Factor
-from subsampled_ols.inference import Covariance, Inference, PopulationMeat, Question
-from subsampled_ols.sampling import METHODS, Census, Gaps, Scheme, Subsample
+from subsampled_ols.inference import Covariance, Deletions, Inference, PopulationMeat, Question
+from subsampled_ols.sampling import METHODS, Census, Gaps, Scheme, SegmentDraw, Subsample
 from subsampled_ols.storage._schema import (
     DRAW,
     FACTOR,
@@ -31,7 +31,7 @@ from subsampled_ols.storage._schema import (
     write_facts,
 )
 
-VERSION = 2
+VERSION = 3
 
 _ESTIMATE = (
     "coefficients theta root aliased alias_null sample_null constant scale spread mean_weight "
@@ -58,6 +58,8 @@ _COVARIANCE = Schema(
 )
 _OPTIONS = Schema(Question, "use_t use_correction df_correction")
 _CONTROL = Schema(Influence, "whitened residual leverage variance")
+_SEGMENTS = Schema(SegmentDraw, "read total unit seed growth remarks cautions levels_unread edges")
+_DELETIONS = Schema(Deletions, "steps kind alone")
 _MEAT = Schema(PopulationMeat, "sampling data per_draw plain curvature")
 
 
@@ -98,6 +100,8 @@ def to_state(inference: Inference) -> Stored:
         "asked": question.kind,
         "options": _OPTIONS.write(question),
         "meat": question.meat and _MEAT.write(question.meat),
+        "segments": _SEGMENTS.write(fit.sample.segments),
+        "deletions": question.deletions and _DELETIONS.write(question.deletions),
     }
 
 
@@ -138,6 +142,7 @@ def from_state(state: Stored) -> Inference:
             "Upgrade the package to open it."
         )
     state = _from_version_1(state) if state["version"] == 1 else state
+    state = {"segments": _SEGMENTS.write(SegmentDraw()), "deletions": None} | state  # version 2
     covariance, rows = _COVARIANCE.read(state["covariance"]), state["sample"]
     meat = state["meat"] and _MEAT.read(state["meat"])
     question = Question(
@@ -145,6 +150,7 @@ def from_state(state: Stored) -> Inference:
         state["asked"],
         rows["groups"] if rows else (),
         meat,
+        deletions=state["deletions"] and _DELETIONS.read(state["deletions"]),
         **_OPTIONS.arguments(state["options"]),
     )
     return Inference(_read_fit(state), question, covariance)
@@ -155,6 +161,7 @@ def _read_fit(state: Stored) -> Fit:
     estimator, estimate = of_estimator.read(state["estimator"]), of_estimate.read(state["estimate"])
     facts, rows = state["facts"], state["sample"]
     shared = SAMPLE.arguments(facts)
+    shared["segments"] = _SEGMENTS.read(state["segments"])
     shared["design"] = read_design(state["design"], _read_factor)
     if rows is None:
         statistics = state["estimate"]["statistics"]

@@ -37,7 +37,7 @@ from subsampled_ols.storage._schema import (
 )
 
 FORMAT = "subsampled_ols plan"
-VERSION = 2
+VERSION = 3
 
 _DAMAGE = (
     *FAILURES,

@@ -73,6 +73,12 @@ def open_extras(
 def _column(role: str, value: ArrayLike, source: Source, partial_ok: bool) -> Column:
     if np.ndim(value) == 0 and role != "subset":
         return to_column(np.asarray([value]), role)
+    if role != "subset" or not source.partial or to_column(value, role).kind == "boolean":
+        value = source.own_rows(role, value)
+    elif not isinstance(labels := source.index(), pd.MultiIndex) or labels.names[0] != "segment":
+        return Column("boolean", labels.isin(pd.Index(value)))  # the others were not read
+    else:
+        source.own_rows(role, value)  # it explains why labels cannot be matched
     if isinstance(value, pd.Series) and not value.index.equals(labels := source.index()):
         if value.index.is_unique and labels.is_unique and labels.isin(value.index).all():
             value = value.reindex(labels)

@@ -136,6 +136,10 @@ def _learn(
     found = scan_levels(rows, [(f, coding[1]) for f in used if (coding := codings[f.name])])
     if all_rows is not None:
         all_rows.add_levels(found, rows.factors)
+    if source.partial and "subset" not in extras:
+        for name, factor in factors.items():
+            if name in found and factor.column is not None:
+                found[name].seen.update(source.known_levels(factor.column))
     event = None
     if response and (coding := codings[response.name]):
         levels = found[response.name].levels(coding[0], rows.count or 0, spellings=False)

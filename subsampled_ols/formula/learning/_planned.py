@@ -11,7 +11,6 @@ import numpy as np
 from subsampled_ols.errors import FormulaError
 from subsampled_ols.formula._design import Design, columns_of
 from subsampled_ols.formula._factor import Factor
-from subsampled_ols.formula._transforms import Polynomial
 from subsampled_ols.formula.evaluation._extras import extra_name
 from subsampled_ols.formula.evaluation._rows import CompleteRows
 from subsampled_ols.formula.learning._levels import LevelSet
@@ -19,11 +18,6 @@ from subsampled_ols.formula.learning._scan import scan_levels
 from subsampled_ols.formula.learning._states import learn_states
 from subsampled_ols.formula.parsing._expression import StatefulCall
 from subsampled_ols.sources import Source
-
-
-def _learns_nothing(factor: Factor) -> bool:
-    calls = factor.expression.calls
-    return all(call.kind is Polynomial and "raw=True" in call.text for call in calls)
 
 
 @dataclass(frozen=True)
@@ -57,7 +51,7 @@ class AllRows:
             ]
             if None not in factor.states:
                 continue
-            if _learns_nothing(factor):
+            if not factor.learns_from_data:
                 learn_states([factor], sample)
             elif self.population is not None and all(map(self._in_population, [factor, *subset])):
                 self.population.prepare(columns_of([factor, *subset]))

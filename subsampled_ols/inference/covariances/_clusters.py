@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._helpers.types import Array, PerRow
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import build
 from subsampled_ols.errors import DataError, OptionError
 from subsampled_ols.fitting import Fit, RowTerms, SubsampleFit
 from subsampled_ols.formula import Values
 from subsampled_ols.inference._records import Covariance, Inference, Question
 from subsampled_ols.inference.covariances._all_rows import BlockFit
-from subsampled_ols.sampling import Groups
+from subsampled_ols.sampling import Groups, Way
 from subsampled_ols.sources import Block
 
 CLUSTERING_NOTE = (
-    "Clustering does not affect target 'ols', since rows are drawn independently: the standard "
+    "Clustering does not affect target 'ols', since it plays no part in the draw: the standard "
     "errors are not clustered. For cluster-robust inference on the true coefficients use "
     "target='beta0'."
 )
@@ -37,13 +37,13 @@ class _Rows(NamedTuple):
 _Sums = Callable[[Array, _Rows], Array]  # from cluster codes and rows to a line for each cluster
 
 
-def _rows(whitened: Array, weight: Array | float, terms: RowTerms) -> _Rows:
+def cluster_rows(whitened: Array, weight: Array | float, terms: RowTerms) -> _Rows:
     root = np.sqrt(np.broadcast_to(weight * terms.curvature, len(whitened)))
     return _Rows(whitened * (weight * terms.residual)[:, None], whitened * root[:, None])
 
 
 def _sampled_rows(fit: SubsampleFit) -> _Rows:
-    return _rows(fit.influence.whitened, fit.sample.draw.weight, fit.terms)
+    return cluster_rows(fit.influence.whitened, fit.sample.draw.weight, fit.terms)
 
 
 def _by_cluster(codes: Array, values: Array) -> Array:
@@ -64,7 +64,7 @@ def _shares(loadings: Array, codes: Array, rows: _Rows) -> Array:
     return _by_cluster(codes, np.hstack([rows.scores, np.square(rows.rooted @ loadings.T)]))
 
 
-def _curvatures(codes: Array, rows: _Rows) -> Array:
+def curvatures(codes: Array, rows: _Rows) -> Array:
     """s, and then H, flattened."""
     k = rows.rooted.shape[1]
     _require_room(codes.max() + 1, k)
@@ -89,15 +89,16 @@ def _block_sums(
     column = groups.of(values, source).coded()
     present, codes = np.unique(column.values, return_inverse=True)
     block = build(rows.layout, values)
-    found = sums(codes, _rows(block.times(rows.linear), 1.0, rows.terms(block)))
+    found = sums(codes, cluster_rows(block.times(rows.linear), 1.0, rows.terms(block)))
     return [column.labels[code] for code in present.tolist()], found
 
 
-def _totals(fit: Fit, ways: Sequence[PerRow], sums: _Sums) -> Array:
+def _totals(fit: Fit, ways: Sequence[Way], sums: _Sums) -> Array:
     """A line of sums for each cluster, or intersection of two; for a census, from a pass."""
     if isinstance(fit, SubsampleFit):
         codes, *others = map(np.asarray, ways)
-        codes = pd.factorize(codes * len(codes) + others[0])[0] if others else codes
+        for other in others:
+            codes = pd.factorize(codes * (other.max() + 1) + other)[0]
         return sums(codes, _sampled_rows(fit))
     rows = BlockFit(fit, "Clustering a FULL fit", dense=True)
     groups = Groups.open(ways, rows.data)
@@ -106,7 +107,7 @@ def _totals(fit: Fit, ways: Sequence[PerRow], sums: _Sums) -> Array:
     job, size = partial(_block_sums, rows, groups, sums), rows.layout.block_rows
     for labels, found in rows.data.rows.map(job, "Clusters", size, also=groups.columns):
         places = [slots.setdefault(label, len(slots)) for label in labels]
-        if sums is _curvatures:
+        if sums is curvatures:
             _require_room(len(slots), fit.estimate.rank)
         if len(slots) > len(totals):
             totals = np.pad(totals, [(0, len(slots)), (0, found.shape[1] - totals.shape[1])])
@@ -136,7 +137,7 @@ def _require_several(sums: Array) -> int:
     return len(sums)
 
 
-def _clustered(fit: Fit, ways: Sequence[PerRow], corrected: bool) -> tuple[Array, int, Array]:
+def usual_sandwich(fit: Fit, ways: Sequence[Way], corrected: bool) -> tuple[Array, int, Array]:
     totals = _totals(fit, ways, partial(_shares, fit.coefficients[1]))
     sums, shares = np.hsplit(totals, [k := len(fit.estimate.theta)])
     count = _require_several(sums)
@@ -151,15 +152,15 @@ def clustered(fit: Fit, question: Question) -> Covariance:
     Two ways are added, less their intersection (Cameron, Gelbach and Miller).
     """
     ways = question.require_clusters()
-    found = [_clustered(fit, [way], question.use_correction) for way in ways]
+    found = [usual_sandwich(fit, [way], question.use_correction) for way in ways]
     totals, counts, effective = zip(*found, strict=True)
     total = np.sum(totals, axis=0)
     if len(ways) > 1:
-        total = total - _clustered(fit, ways, question.use_correction)[0]
+        total = total - usual_sandwich(fit, ways, question.use_correction)[0]
     return Covariance("cluster", total, None, min(counts), np.min(effective, axis=0))
 
 
-def _deletions(fit: Fit, sums: Array, values: Array, vectors: Array) -> Array:
+def deletions(fit: Fit, sums: Array, values: Array, vectors: Array) -> Array:
     """θ̂ less its value without each cluster: (I - H)⁻¹s, from H's eigenvalues and row vectors."""
     alone = values > 1 - 1e-8
     gains = np.where(alone, -1.0, values / np.where(alone, 1.0, 1 - values))
@@ -176,7 +177,7 @@ def _deletions(fit: Fit, sums: Array, values: Array, vectors: Array) -> Array:
     return steps
 
 
-def _one_way(question: Question) -> Sequence[PerRow]:
+def _one_way(question: Question) -> Sequence[Way]:
     if len(ways := question.require_clusters()) > 1:
         raise OptionError("CR3 takes one grouping. For two-way clusters use cov_type='cluster'.")
     return ways
@@ -191,17 +192,22 @@ def _jackknife(steps: Array, shares: Array) -> Covariance:
 
 def jackknife_of_census(fit: Fit, question: Question) -> Covariance:
     k, loadings = len(fit.estimate.theta), fit.coefficients[1]
-    sums, flat = np.hsplit(_totals(fit, _one_way(question), _curvatures), [k])
-    curvatures = flat.reshape(-1, k, k)
-    values, vectors = np.linalg.eigh(curvatures)
-    shares = np.einsum("gjk,jk->gj", loadings @ curvatures, loadings)
-    return _jackknife(_deletions(fit, sums, values, vectors.transpose(0, 2, 1)), shares)
+    sums, flat = np.hsplit(_totals(fit, _one_way(question), curvatures), [k])
+    matrices = flat.reshape(-1, k, k)
+    values, vectors = np.linalg.eigh(matrices)
+    shares = np.einsum("gjk,jk->gj", loadings @ matrices, loadings)
+    return _jackknife(deletions(fit, sums, values, vectors.transpose(0, 2, 1)), shares)
 
 
 def jackknife_of_subsample(fit: SubsampleFit, question: Question) -> Covariance:
-    codes, rows = np.asarray(_one_way(question)[0]), _sampled_rows(fit)
+    return _jackknife(*subsample_deletions(fit, np.asarray(_one_way(question)[0])))
+
+
+def subsample_deletions(fit: SubsampleFit, codes: Array) -> tuple[Array, Array]:
+    """For each cluster, the change in θ without it and its share in each coefficient."""
+    rows = _sampled_rows(fit)
     steps, shares = np.hsplit(_shares(fit.coefficients[1], codes, rows), [len(fit.estimate.theta)])
     for clusters, stacked in _of_equal_size(codes, rows.rooted):
         _, singular, vectors = np.linalg.svd(stacked, full_matrices=False)
-        steps[clusters] = _deletions(fit, steps[clusters], singular**2, vectors)
-    return _jackknife(steps, shares)
+        steps[clusters] = deletions(fit, steps[clusters], singular**2, vectors)
+    return steps, shares

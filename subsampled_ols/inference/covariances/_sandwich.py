@@ -79,7 +79,8 @@ def parts_of(fit: SubsampleFit, covariance: Covariance) -> tuple[Array, Array]:
 def variance_parts(inference: Inference) -> tuple[Array, Array]:
     if isinstance(inference.fit, SubsampleFit):
         return parts_of(inference.fit, inference.covariance)
-    return np.zeros_like(inference.covariance.total), inference.covariance.total
+    covariance = inference.covariance
+    return covariance.parts or (np.zeros_like(covariance.total), covariance.total)
 
 
 def with_eventless_rows(

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 from subsampled_ols._helpers.checks import check_share
 from subsampled_ols.errors import DataError
-from subsampled_ols.fitting import SubsampleFit
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary2 import Summary
@@ -44,7 +43,7 @@ def summary2(
     from statsmodels.iolib.summary2 import Summary
 
     notes = results.summary(xname=xname).extra_txt.split("\n")
-    sampled, summary, shown = isinstance(results._fit, SubsampleFit), Summary(), SimpleNamespace()
+    sampled, summary, shown = not results._fit.sample.exact, Summary(), SimpleNamespace()
     for name in _SUMMARISED:
         with suppress(DataError):  # as with the likelihood of a sample
             setattr(shown, name, getattr(results, name))

@@ -6,7 +6,6 @@ from functools import cache
 from typing import Any
 
 from subsampled_ols._helpers.caching import cached_property
-from subsampled_ols.fitting import SubsampleFit
 from subsampled_ols.inference import Inference, Reference
 from subsampled_ols.interop._refusals import needs_data, needs_full
 from subsampled_ols.interop.statsmodels._counterparts import COUNTERPARTS
@@ -37,8 +36,8 @@ class Twin:
         self._inference, self._model = inference, model
 
     def results(self, what: str, instead: str = "") -> Any:
-        if isinstance(self._inference.fit, SubsampleFit):
-            raise needs_full(what, instead)
+        if not (sample := self._inference.fit.sample).exact:
+            raise needs_full(what, instead, sample)
         if isinstance(self._model, ModelDescription):
             raise needs_data(what)
         return self._with_our_covariance

@@ -14,7 +14,7 @@ from subsampled_ols._helpers.progress import progress_bar
 from subsampled_ols._helpers.threads import ordered_map, thread_count
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError, DataWarning
-from subsampled_ols.sources._base import Block, T, join, within
+from subsampled_ols.sources._base import Block, Source, T, join, within
 from subsampled_ols.sources._local import LocalSource, block_rows
 from subsampled_ols.sources.arrow._tables import (
     UNRECORDED,
@@ -52,11 +52,20 @@ class BatchSource(LocalSource):
 
     def __init__(self, legacy: bool) -> None:
         self.legacy = legacy
+        self._unordered: set[str] = set()
         self._levels: dict[str, list[Hashable]] = {}
 
     @abstractmethod
     def pieces(self, names: Sequence[str]) -> Iterator[Piece]:
         """All the rows, with at least these columns."""
+
+    def check(self, names: Sequence[str]) -> Mapping[str, pa.DataType]:
+        """Check the columns without reading them. Return the types of the ordered categories."""
+        Source.prepare(self, names)
+        return {}
+
+    def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
+        self.restore_order(self.check(names))
 
     def _numbered(self, names: Sequence[str]) -> Iterator[tuple[int, Piece]]:
         start = 0
@@ -69,7 +78,7 @@ class BatchSource(LocalSource):
                 "nothing is writing to them."
             )
 
-    def _block(self, table: pa.Table, piece: Piece, names: Sequence[str], start: int) -> Block:
+    def block(self, table: pa.Table, piece: Piece, names: Sequence[str], start: int) -> Block:
         columns = {}
         for name in names:
             recorded = piece.types.get(name, UNRECORDED)
@@ -80,7 +89,7 @@ class BatchSource(LocalSource):
 
     def _split(self, start: int, piece: Piece, names: Sequence[str], rows: int) -> Iterator[Block]:
         for table in piece.read():
-            yield from self._block(table, piece, names, start).split(rows)
+            yield from self.block(table, piece, names, start).split(rows)
             start += table.num_rows
 
     def blocks(self, names: Sequence[str], rows: int) -> Iterator[Block]:
@@ -93,7 +102,9 @@ class BatchSource(LocalSource):
         Numbers are taken to ascend. A batch shows only its own, so all are gathered here.
         """
         plain = [name for name, kind in kinds.items() if not pa.types.is_dictionary(kind)]
-        if lost := [name for name in plain if is_text(kinds[name])]:
+        lost = [name for name in plain if is_text(kinds[name])]
+        if not self._unordered.issuperset(lost):
+            self._unordered.update(lost)
             warn(
                 f"The order of the categories of {listing(lost)} was lost in writing, so they are "
                 "sorted as text. Give it with C(..., levels=[...]).",
@@ -128,14 +139,6 @@ class BatchSource(LocalSource):
                 advance(size)
                 yield from results
 
-    def head(self, rows: int, names: Sequence[str]) -> Block:
-        parts = []
-        for block in self.blocks(names, rows):
-            parts.append(block)
-            if block.start + block.size >= rows:
-                break
-        return join(parts).slice(0, rows)
-
     def _picked(self, positions: Array, names: Sequence[str]) -> list[tuple[pa.Table, Piece]]:
         """The rows at sorted positions. A piece is read only as far as the last that it holds."""
 
@@ -161,7 +164,7 @@ class BatchSource(LocalSource):
             return [part for parts in ordered_map(pick, holding(advance)) for part in parts]
 
     def take(self, positions: Array, names: Sequence[str]) -> Block:
-        return join([self._block(*part, names, 0) for part in self._picked(positions, names)])
+        return join([self.block(*part, names, 0) for part in self._picked(positions, names)])
 
     def _frame(self, positions: Array, names: Sequence[str]) -> pd.DataFrame:
         parts = self._picked(positions, names)
@@ -174,7 +177,7 @@ class BatchSource(LocalSource):
             if getattr(column.type, "ordered", False)
             or piece.types.get(column.name, UNRECORDED).categorical
         ]
-        categories = join([self._block(*part, declared, 0) for part in parts]).columns
+        categories = join([self.block(*part, declared, 0) for part in parts]).columns
         tables = [_without_dictionaries(table) for table, _ in parts]
         try:
             return to_pandas(pa.concat_tables(tables, promote_options="permissive"), categories)

@@ -182,8 +182,9 @@ def from_table(table: pa.Table, legacy: bool) -> MemorySource:
     else:
         labels = range_index(table.schema, table.num_rows)
 
-    def column(name: str) -> Column:
-        return types.get(name, UNRECORDED).column(table.column(name), name, legacy)
+    def column(name: str, positions: Array | None = None) -> Column:
+        rows = table if positions is None else take_rows(table.select([name]), positions)
+        return types.get(name, UNRECORDED).column(rows.column(name), name, legacy)
 
     def frame(positions: Array) -> pd.DataFrame:
         declared = [k for k in names if not legacy and types.get(k, UNRECORDED).categorical]

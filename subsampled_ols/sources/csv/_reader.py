@@ -27,6 +27,7 @@ from subsampled_ols.sources.csv._text import LONGEST_RECORD, CodePage, count, re
 from subsampled_ols.sources.csv._typing import ColumnType
 from subsampled_ols.sources.files._headers import FileSource, Headers
 from subsampled_ols.sources.files._io import File, Watch, naming
+from subsampled_ols.sources.segments._base import Segments
 
 _RUN_ROWS = 200_000
 _LONGEST_FOOTER = 200  # lines
@@ -35,7 +36,7 @@ _TYPED_BYTES = 2**12  # a file this small may be typed by hand, and so lack its 
 _EVIDENT_COLUMNS = 200  # how many columns outside the formula may settle the decimal mark
 
 
-class _CsvFile:
+class CsvFile:
     def __init__(self, path: File, dialect: Dialect, page: CodePage) -> None:
         self.path, self.dialect, self.page = path, dialect, page
         self.cut_short = False  # it may be: known once it has been read
@@ -43,13 +44,16 @@ class _CsvFile:
     def chunks(self, options: ReadOptions, size: int) -> Iterator[Chunk]:
         line, ending = self.dialect.lines, max(options.skip_footer or 0, _LONGEST_FOOTER)
         for raw, last in self._records(options.encoding, size, ending):
-            text, notes = self.page.to_utf8(raw), 0
-            recoded = text is not raw
-            if last:
-                text, notes = self._above_footer(text, options.skip_footer)
-            lines = count(text, b"\n") or count(text, b"\r")
-            yield Chunk(text or b"\n", line, lines, recoded, last, notes)
-            line += lines
+            yield (chunk := self.chunk(raw, line, last, options))
+            line += chunk.lines
+
+    def chunk(self, raw: bytes, line: int, last: bool, options: ReadOptions) -> Chunk:
+        text, notes = self.page.to_utf8(raw), 0
+        recoded = text is not raw
+        if last:
+            text, notes = self._above_footer(text, options.skip_footer)
+        lines = count(text, b"\n") or count(text, b"\r")
+        return Chunk(text or b"\n", line, lines, recoded, last, notes)
 
     def _above_footer(self, text: bytes, skip: int | None) -> tuple[bytes, int]:
         """The end of a file without its notes, and the number of lines that may yet be notes."""
@@ -103,9 +107,9 @@ class CsvFiles(FileSource, SpooledSource):
         options: ReadOptions,
         legacy: bool,
     ) -> None:
-        self._options = options
-        self._watch = Watch(paths)
-        self._files: list[_CsvFile] = []
+        self.options = options
+        self.watch = Watch(paths)
+        self.files: list[CsvFile] = []
         # For each delimiter, the first file that has rows, and the first of those rows.
         self._styles: dict[str, tuple[int, list[list[str]]]] = {}
         self._types: dict[str, ColumnType] = {}
@@ -116,17 +120,17 @@ class CsvFiles(FileSource, SpooledSource):
                 found = sniff(path, options, page := CodePage(guesses), legacy)
             if found is not None:
                 kept.append(number)
-                self._files.append(_CsvFile(path, found[0], page))
+                self.files.append(CsvFile(path, found[0], page))
                 if found[1]:
                     self._styles.setdefault(found[0].delimiter, (len(kept) - 1, found[1]))
-        if not self._files:
+        if not self.files:
             raise FileError(f"{paths[0]} is empty. A CSV file needs a header and rows of data.")
-        headers = [[name for name in file.dialect.names if name] for file in self._files]
+        headers = [[name for name in file.dialect.names if name] for file in self.files]
         self.headers = Headers(headers, {name: values.take(kept) for name, values in hive.items()})
         super().__init__([name for name in self.headers.names if name != ROW_NAMES], legacy)
-        if all(file.dialect.names[:1] == [ROW_NAMES] for file in self._files):
+        if all(file.dialect.names[:1] == [ROW_NAMES] for file in self.files):
             self.label_columns = [ROW_NAMES]
-        first = self._files[0]
+        first = self.files[0]
         if header_looks_like_data(first.dialect.names, self._examples):
             self.hint = (
                 f"The names in {first.path} are {listing(self.names, 4)}. If it has no header, "
@@ -155,7 +159,7 @@ class CsvFiles(FileSource, SpooledSource):
             self._warned.add(message)
 
     def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
-        for number, file in enumerate(self._files):
+        for number, file in enumerate(self.files):
             self._require_no_notes(number, file, names)
             self.headers.require(number, file.path, self._existing(names))
         super().prepare(names, also)
@@ -169,7 +173,7 @@ class CsvFiles(FileSource, SpooledSource):
         known = set(self.names)
         return [name for name in names if self.spelling(name) in known]
 
-    def _require_no_notes(self, number: int, file: _CsvFile, names: Sequence[str]) -> None:
+    def _require_no_notes(self, number: int, file: CsvFile, names: Sequence[str]) -> None:
         notes = {
             k: v for k, v in file.dialect.notes.items() if self.headers.key(k) not in self._forced
         }
@@ -191,12 +195,12 @@ class CsvFiles(FileSource, SpooledSource):
 
     def load(self, names: Sequence[str]) -> Spool:
         names = [*names, *self.label_columns]
-        numbers = range(len(self._files))
+        numbers = range(len(self.files))
         stored = [k for k in names if any(self.headers.stored(n, k) for n in numbers)]
         as_text = {name for name in stored if self._forced.get(self.headers.key(name)) == "text"}
         while True:
             types = {
-                k: ColumnType(k, self._forced.get(self.headers.key(k)), self._options, self.legacy)
+                k: ColumnType(k, self._forced.get(self.headers.key(k)), self.options, self.legacy)
                 for k in stored
             }
             origins: list[tuple[int, int]] = []
@@ -208,32 +212,43 @@ class CsvFiles(FileSource, SpooledSource):
                 }:
                     as_text |= again
                     continue
-                self._types = types
+                self._types, self._chunk_rows = types, [rows for _, rows in origins]
                 return spooled(self._converted(cells, origins, names), "Reading")
+
+    def split(self) -> Segments:
+        from subsampled_ols.sources.segments._csv import CsvSegments  # it builds on this class
+
+        return CsvSegments(self)
+
+    def _parser(
+        self, number: int, names: Collection[str], as_text: Collection[str], shortcuts: Shortcuts
+    ) -> Parser:
+        file = self.files[number]
+        header = file.dialect.names
+        counts, where = Counter(header), {name: place for place, name in enumerate(header)}
+        stored = {k: key for k in names if (key := self.headers.stored(number, k))}
+        for name, key in stored.items():
+            if counts[key] > 1:
+                raise FileError(f"{file.path} has two columns named {name!r}. Rename one.")
+        places = {name: where[key] for name, key in stored.items()}
+        return Parser(
+            file.path, file.dialect, self.options, self.legacy, places, as_text, shortcuts
+        )
 
     def _chunks(
         self, names: Collection[str], as_text: Collection[str], shortcuts: Shortcuts
     ) -> Iterator[tuple[int, Parser, Chunk]]:
         # Each chunk costs a little for every column, so wide rows need longer chunks.
         size = min(_dialect.CHUNK_BYTES * max(1, len(names) // 1000), LONGEST_RECORD)
-        for number, file in enumerate(self._files):
-            header = file.dialect.names
-            counts, where = Counter(header), {name: place for place, name in enumerate(header)}
-            stored = {k: key for k in names if (key := self.headers.stored(number, k))}
-            for name, key in stored.items():
-                if counts[key] > 1:
-                    raise FileError(f"{file.path} has two columns named {name!r}. Rename one.")
-            places = {name: where[key] for name, key in stored.items()}
-            parser = Parser(
-                file.path, file.dialect, self._options, self.legacy, places, as_text, shortcuts
-            )
-            with self._watch.reading(file.path):
-                for chunk in file.chunks(self._options, size):
+        for number, file in enumerate(self.files):
+            parser = self._parser(number, names, as_text, shortcuts)
+            with self.watch.reading(file.path):
+                for chunk in file.chunks(self.options, size):
                     yield number, parser, chunk
 
     def _parse(self, task: tuple[int, Parser, Chunk]) -> tuple[int, bool, Parsed]:
         number, parser, chunk = task
-        with self._watch.reading(parser.path):
+        with self.watch.reading(parser.path):
             return number, chunk.last, parser.parse(chunk)
 
     def _observed(
@@ -244,7 +259,7 @@ class CsvFiles(FileSource, SpooledSource):
         self.totals = totals = list[Totals]()
         tasks = self._chunks(types, as_text, shortcuts)
         for number, last, parsed in ordered_map(self._parse, tasks):
-            file = self._files[number]
+            file = self.files[number]
             for name, cells in parsed.columns.items():
                 types[name].observe(cells, file.path)
             shortcuts.types = {k: kind for k in types if (kind := types[k].shortcut) is not None}
@@ -269,7 +284,7 @@ class CsvFiles(FileSource, SpooledSource):
             yield pa.table({name: cells.values for name, cells in parsed.columns.items()})
 
     def _check_end(self, number: int, parsed: Parsed) -> None:
-        file = self._files[number]
+        file = self.files[number]
         name = file.dialect.names[-1]
         if file.cut_short and any(self.headers.stored(number, k) == name for k in parsed.columns):
             self._warn(
@@ -278,20 +293,20 @@ class CsvFiles(FileSource, SpooledSource):
             )
 
     def _settle(self, types: list[ColumnType]) -> None:
-        evidence = Evidence(self._files[0].dialect.delimiter)
+        evidence = Evidence(self.files[0].dialect.delimiter)
         if any(kind.in_doubt for kind in types):
             evidence = (self._legacy_evidence if self.legacy else self._evidence)(types)
         for kind in types:
-            kind.settle(evidence, self._files[0].path)
-        if len(self._styles) > 1 and not (self.legacy or self._options.decimal):
+            kind.settle(evidence, self.files[0].path)
+        if len(self._styles) > 1 and not (self.legacy or self.options.decimal):
             for number, rows in self._styles.values():
                 self._check_mark(number, rows, types)
 
     def _check_mark(self, number: int, rows: list[list[str]], types: list[ColumnType]) -> None:
         """Files with different delimiters may have different decimal marks too."""
-        file, own = self._files[number], Evidence(self._files[number].dialect.delimiter)
+        file, own = self.files[number], Evidence(self.files[number].dialect.delimiter)
         columns = {
-            name: [cell for cell in cells if not is_missing(cell, self._options.na_values)]
+            name: [cell for cell in cells if not is_missing(cell, self.options.na_values)]
             for name, *cells in zip(file.dialect.names, *rows, strict=False)
         }
         for cells in islice(columns.values(), _EVIDENT_COLUMNS):
@@ -309,17 +324,17 @@ class CsvFiles(FileSource, SpooledSource):
 
     def _evidence(self, types: list[ColumnType]) -> Evidence:
         """From the columns that were read or, failing that, from the first rows of the others."""
-        delimiters = [file.dialect.delimiter for file in self._files]
+        delimiters = [file.dialect.delimiter for file in self.files]
         evidence = Evidence(";" if ";" in delimiters else delimiters[0])
         for kind in types:
             evidence.weigh(kind.sample, kind.decimals)
         if not evidence.proved:
             read = {self.headers.key(kind.name) for kind in types if kind.decimals}
             read |= {key for key, forced in self._forced.items() if forced == "text"}
-            header = self._files[0].dialect.names[:_EVIDENT_COLUMNS]
+            header = self.files[0].dialect.names[:_EVIDENT_COLUMNS]
             for name, *cells in zip(header, *self._examples, strict=False):
                 if self.headers.key(name) not in read:
-                    cells = [c for c in cells if not is_missing(c, self._options.na_values)]
+                    cells = [c for c in cells if not is_missing(c, self.options.na_values)]
                     evidence.weigh_text(cells)
         return evidence
 
@@ -328,7 +343,7 @@ class CsvFiles(FileSource, SpooledSource):
         found = [kind.decimals for kind in types if len(kind.decimals) == 1]
         found = found or [readings([cell]) for row in self._examples for cell in row[:50]]
         proved = {mark for marks in found if len(marks) == 1 for mark in marks}
-        return Evidence(self._files[0].dialect.delimiter, proved)
+        return Evidence(self.files[0].dialect.delimiter, proved)
 
     def _converted(
         self, cells: Spool, origins: list[tuple[int, int]], names: Sequence[str]

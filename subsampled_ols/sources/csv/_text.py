@@ -39,7 +39,7 @@ _OTHER_SCRIPT = re.compile(
 _GARBLED = re.compile("[\uff61-\uff9f]|[\u201a\u0453\u0192].[\u201a\u0453\u0192]")
 
 
-def _wide_encoding(start: bytes) -> str | None:
+def wide_encoding(start: bytes) -> str | None:
     for mark, name in _MARKS.items():
         if start.startswith(mark):
             return name
@@ -55,7 +55,7 @@ def read_bytes(path: File, encoding: str | None, size: int) -> Iterator[bytes]:
     with decompressed(path) as file:
         try:
             piece = file.read(size)
-            encoding = encoding or _wide_encoding(piece)
+            encoding = encoding or wide_encoding(piece)
             decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
             mark = codecs.BOM_UTF8
             while piece:

@@ -2,12 +2,17 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import starmap
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.messages import warn
+from subsampled_ols._helpers.threads import ordered_map
 from subsampled_ols.errors import DataWarning, FileError
+from subsampled_ols.sources._base import UnsplittableError
 from subsampled_ols.sources.arrow._batches import BatchSource, Piece
 from subsampled_ols.sources.arrow._readers import ArrowFile, ParquetFile
 from subsampled_ols.sources.arrow._tables import (
@@ -21,7 +26,11 @@ from subsampled_ols.sources.arrow._tables import (
 )
 from subsampled_ols.sources.files._headers import FileSource, Headers
 from subsampled_ols.sources.files._io import File, Watch, naming
-from subsampled_ols.sources.formats._converted import Tables
+from subsampled_ols.sources.files._remote import RemoteFile, require_ranges
+from subsampled_ols.sources.formats._converted import CONVERTED, Tables
+from subsampled_ols.sources.segments._arrow import ArrowSegments
+
+_MakePiece = Callable[[int, Callable[[], Iterable[pa.RecordBatch]]], Piece]
 
 
 def _family(kind: pa.DataType) -> str | None:
@@ -38,25 +47,32 @@ def _family(kind: pa.DataType) -> str | None:
     return None if types.is_null(kind) else "text" if is_text(kind) else str(kind)
 
 
+def _opened(form: str, legacy: bool, path: File) -> ParquetFile | ArrowFile | Tables:
+    if isinstance(path, Tables):
+        return path
+    with naming(path):
+        return (ParquetFile if form == "parquet" else ArrowFile)(path, legacy)
+
+
 class ColumnarFiles(FileSource, BatchSource):
     def __init__(
         self, paths: list[File], form: str, hive: Mapping[str, pa.Array], legacy: bool
     ) -> None:
         super().__init__(legacy)
         self._watch = Watch(paths)
+        self._distant = any(isinstance(path, RemoteFile) for path in paths)
         opened: dict[File, ParquetFile | ArrowFile | Tables] = {}
         self._types: dict[int, dict[str, RecordedType]] = {}  # by the identity of a schema
-        schema, reader = None, ParquetFile if form == "parquet" else ArrowFile
-        for path in dict.fromkeys(paths):
-            with naming(path):
-                file = opened[path] = path if isinstance(path, Tables) else reader(path, legacy)
+        schema, distinct = None, list(dict.fromkeys(paths))
+        found = ordered_map(partial(_opened, form, legacy), distinct, waiting=self._distant)
+        for path, file in zip(distinct, found, strict=True):
             if schema is None or not file.schema.equals(schema, check_metadata=True):
                 schema = file.schema
                 with naming(path):
                     self._types[id(schema)] = recorded_types(schema, legacy)
-            file.schema = schema
+            file.schema, opened[path] = schema, file
         # A part with no rows often has no columns either, or other types for them.
-        kept = [k for k, path in enumerate(paths) if opened[path].n_rows] or [0]
+        kept = [k for k, path in enumerate(paths) if opened[path].has_rows] or [0]
         self._files = [opened[paths[k]] for k in kept]
         hive = {name: values.take(kept) for name, values in hive.items()}
         self.headers = Headers([file.schema.names for file in self._files], hive)
@@ -64,15 +80,18 @@ class ColumnarFiles(FileSource, BatchSource):
         self.index_names = index_names(self._files[0].schema)
         if not legacy and all(index_names(f.schema) == self.index_names for f in self._files):
             self.label_columns = self.index_names
-        self._n_rows = sum(file.n_rows for file in self._files)
         self.longest_piece = max(file.longest_run or 0 for file in self._files)
-        self._checked: set[str] = set()
+        self._ordered: dict[str, pa.DataType | None] = {}  # for each column that was checked
         self._zones: dict[str, str] = {}  # for columns that the files have in different zones
         self._plain: set[str] = set()  # numbers that only some of the files have as categories
 
-    @property
+    @cached_property
     def n_rows(self) -> int:
-        return self._n_rows
+        total = 0
+        for file in self._files:
+            with naming(file.path):
+                total += file.n_rows
+        return total
 
     def range_labels(self) -> pd.RangeIndex:
         if self.legacy:
@@ -85,16 +104,16 @@ class ColumnarFiles(FileSource, BatchSource):
         stored = self.headers.stored(number, name) or self.headers.partition(name) or name
         return self._types[id(self._files[number].schema)].get(stored, UNRECORDED)
 
-    def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
-        super().prepare(names)
-        names = [name for name in names if name not in self._checked]
-        for number, file in enumerate(self._files):
-            self.headers.require(number, file.path, names)
-            for name in names if isinstance(file, Tables) else ():
+    def check(self, names: Sequence[str]) -> Mapping[str, pa.DataType]:
+        super().check(names)
+        fresh = [name for name in names if name not in self._ordered]
+        for number, file in enumerate(self._files if fresh else ()):
+            self.headers.require(number, file.path, fresh)
+            for name in fresh if isinstance(file, Tables) else ():
                 if caveat := getattr(file, "caveats", {}).get(self.headers.stored(number, name)):
                     warn(caveat, DataWarning)
-        self.restore_order({k: kind for k in names if (kind := self._reconcile(k)) is not None})
-        self._checked.update(names)
+        self._ordered |= {name: self._reconcile(name) for name in fresh}
+        return {name: kind for name in names if (kind := self._ordered[name]) is not None}
 
     def _reconcile(self, name: str) -> pa.DataType | None:
         """Give a column one type in all files; return it if it stands for ordered categories."""
@@ -140,14 +159,40 @@ class ColumnarFiles(FileSource, BatchSource):
             )
         return None if name in self._plain else ordered
 
+    def _piece_maker(self, number: int, names: Sequence[str]) -> tuple[list[str], _MakePiece]:
+        """The columns to read from a file, and what turns a run of its batches into a piece."""
+        stored = {k: s for k in names if (s := self.headers.stored(number, k)) is not None}
+        types = {name: self._recorded(number, name) for name in names}
+        wanted = list(dict.fromkeys(stored.values())) or self._files[number].schema.names[:1]
+        return wanted, lambda size, read: Piece(
+            size, partial(self._tables, number, read, stored, names), types
+        )
+
     def pieces(self, names: Sequence[str]) -> Iterator[Piece]:
         for number, file in enumerate(self._files):
-            stored = {k: s for k in names if (s := self.headers.stored(number, k)) is not None}
-            types = {name: self._recorded(number, name) for name in names}
-            wanted = list(dict.fromkeys(stored.values())) or file.schema.names[:1]
+            wanted, make = self._piece_maker(number, names)
             with self._watch.reading(file.path):
-                for size, read in file.runs(wanted):
-                    yield Piece(size, partial(self._tables, number, read, stored, names), types)
+                yield from starmap(make, file.runs(wanted))
+
+    def split(self) -> ArrowSegments:
+        files = [file for file in self._files if not isinstance(file, Tables)]
+        if len(files) < len(self._files):
+            raise UnsplittableError(CONVERTED)
+        for file in files:
+            require_ranges(file.path)
+        places = [(k, segment) for k, file in enumerate(files) for segment in file.segments()]
+
+        def piece(place: int, names: Sequence[str]) -> Piece:
+            number, segment = places[place]
+            wanted, make = self._piece_maker(number, names)
+            return make(0, partial(files[number].read_segment, segment, wanted))
+
+        parquet = [file for file in files if isinstance(file, ParquetFile)]
+        unit = "row groups" if parquet else "batches"
+        segments = ArrowSegments(self, len(places), piece, unit, self._distant)
+        if parquet:
+            segments.starts = np.cumsum([0, *(parquet[k].group_rows[j] for k, j in places)])
+        return segments
 
     def _tables(
         self,

@@ -1,9 +1,9 @@
 """The columns of several files as those of one table, with any that only folder names hold."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from pathlib import Path
+from pathlib import PurePath
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -25,7 +25,7 @@ def partition_values(texts: Iterable[str]) -> pa.Array:
     return array
 
 
-def hive_columns(paths: Sequence[Path]) -> dict[str, pa.Array]:
+def hive_columns(paths: Sequence[PurePath]) -> dict[str, pa.Array]:
     """For each ``key=value`` folder name, its value for every file."""
     pairs = [[part.partition("=") for part in path.parts[:-1]] for path in paths]
     keys = [{unquote(k): unquote(v) for k, equals, v in found if equals} for found in pairs]
@@ -70,6 +70,11 @@ class Headers:
         """The name by which folders have the column, if they do."""
         return self._hive[self.key(name)][0] if self.key(name) in self._hive else None
 
+    def folder_values(self, name: str) -> list[Hashable]:
+        if self.partition(name) is None or any(self.key(name) in k for k in self._stored):
+            return []
+        return list(self._hive[self.key(name)][1].drop_null().unique().to_pylist())
+
     def require(self, file: int, path: File, names: Sequence[str]) -> None:
         for name in names:
             if self.stored(file, name) is None and self.partition(name) is None:
@@ -101,6 +106,9 @@ class FileSource(Source):
         if self._spellings[0] is not self.names:
             self._spellings = self.names, {self.headers.key(known): known for known in self.names}
         return self._spellings[1].get(self.headers.key(name), name)
+
+    def known_levels(self, name: str) -> Iterable[Hashable]:
+        return self.headers.folder_values(name)
 
     def match_case(self, names: Iterable[str]) -> None:
         names = list(names)

@@ -6,12 +6,16 @@ import itertools
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import takewhile
+from pathlib import Path, PurePath, PurePosixPath
+from typing import TypeVar
 
 from subsampled_ols._helpers.messages import listing, warn
-from subsampled_ols.errors import DataWarning, FileError, MissingFileError
+from subsampled_ols._helpers.types import FilePath, Named
+from subsampled_ols.errors import DataWarning, FileError, MissingFileError, OptionError
 from subsampled_ols.sources.files._io import File, first_bytes, naming, suffix
+from subsampled_ols.sources.files._remote import is_url, listed
 from subsampled_ols.sources.formats._known import SUFFIXES
 
 _FORMATS = {
@@ -27,6 +31,7 @@ _TABLES = {
     "Iceberg": ("metadata/*.metadata.json*", "polars.scan_iceberg(table)"),
     "Hudi": (".hoodie", "pyarrow.dataset.dataset(files), with the files of its latest snapshot"),
 }
+F = TypeVar("F", bound=File)
 
 
 def file_format(path: File) -> str | None:
@@ -37,7 +42,7 @@ def file_format(path: File) -> str | None:
     return next((form for magic, form in _MAGIC.items() if start.startswith(magic)), None)
 
 
-def _natural(path: Path) -> list[str | int]:
+def _natural(path: PurePath) -> list[str | int]:
     """A key under which part-10 follows part-9."""
     return [int(run) if run.isdecimal() else run for run in re.split(r"(\d+)", path.as_posix())]
 
@@ -106,12 +111,40 @@ def _matches(pattern: Path, legacy: bool) -> list[Path]:
 def _refuse_tables(files: Iterable[Path]) -> None:
     folders = {file.parent for file in files}
     for folder in sorted({above for own in folders for above in (own, *own.resolve().parents)}):
-        for name, (marker, reader) in _TABLES.items():
+        for name, (marker, _) in _TABLES.items():
             if glob.glob(marker, root_dir=folder):
-                raise FileError(
-                    f"{folder} holds a table in the {name} format, where files may have been "
-                    f"superseded and only the log says which. Pass it as a dataset: {reader}."
-                )
+                raise _logged_table(folder, name)
+
+
+def _logged_table(folder: object, name: str) -> FileError:
+    return FileError(
+        f"{folder} holds a table in the {name} format, where files may have been superseded and "
+        f"only the log says which. Pass it as a dataset: {_TABLES[name][1]}."
+    )
+
+
+def _size(file: File) -> int:
+    return file.stat().st_size if isinstance(file, Path) else getattr(file, "size", 1)
+
+
+def _find_remote(url: str, options: Named, alone: bool) -> dict[File, PurePath]:
+    """The files, each with the part of its path that may name partitions."""
+    top, found, single = listed(url, options)
+    pattern = glob.has_magic(top) and not single
+    root = PurePosixPath(*takewhile(lambda k: not glob.has_magic(k), PurePosixPath(top).parts))
+    tails: dict[File, PurePath] = {}
+    for name in sorted(found, key=lambda name: _natural(PurePosixPath(name))):
+        path = PurePosixPath(name)
+        below = PurePosixPath() if single else path.relative_to(root)
+        for form, (marker, _) in _TABLES.items():
+            if marker in below.parts or (below.parts and below.match(marker)):
+                raise _logged_table(root, form)
+        if _size(found[name]) and not any(map(_hidden, below.parts)):
+            tails[found[name]] = below if alone and not pattern else path
+    if not tails:
+        raise MissingFileError(f"No file with any content matches {top!r}. Check the path.")
+    files = _of_one_table(top, list(tails), tails if single or pattern else ())
+    return {file: tails[file] for file in files}
 
 
 def _find(place: str | os.PathLike[str], legacy: bool) -> list[Path]:
@@ -121,8 +154,7 @@ def _find(place: str | os.PathLike[str], legacy: bool) -> list[Path]:
     matched = [path] if path.is_dir() else _matches(path, legacy)
     if not matched:
         raise MissingFileError(
-            f"No file matches {os.fspath(place)!r} (from {Path.cwd()}). Check the path; only "
-            "local files are read."
+            f"No file matches {os.fspath(place)!r} (from {Path.cwd()}). Check the path."
             + (" The formula comes first, then the data." if "~" in path.name[1:] else "")
         )
     # A recursive pattern matches a folder and its files too; read each once.
@@ -136,13 +168,17 @@ def _find(place: str | os.PathLike[str], legacy: bool) -> list[Path]:
     if not legacy:
         files = _once(files)
         _refuse_tables(file.absolute() for file in files)
-    skipped = _strays(files, set(matched))
+    return _of_one_table(path, files, set(matched))
+
+
+def _of_one_table(path: object, files: list[F], matched: Collection[F]) -> list[F]:
+    skipped = _strays(files, matched)
     if len(skipped) == len(files):
         raise MissingFileError(
             f"{path} holds no file of a known format. Name the files, or give a pattern "
             "such as 'folder/*.txt'."
         )
-    if names := [file.name for file in files if file in skipped and file.stat().st_size]:
+    if names := [file.name for file in files if file in skipped and _size(file)]:
         warn(
             f"Files of no known format in {path} were not read: {listing(names)}. Give a pattern "
             "or a list to choose.",
@@ -151,7 +187,7 @@ def _find(place: str | os.PathLike[str], legacy: bool) -> list[Path]:
     return [file for file in files if file not in skipped]
 
 
-def _strays(files: list[Path], matched: set[Path]) -> set[Path]:
+def _strays(files: Sequence[File], matched: Collection[File]) -> set[File]:
     """Files of no known format, except those that a pattern matched and that could be CSV."""
     forms = {file: file_format(file) for file in files}
     known = set(forms.values()) - {None}
@@ -165,11 +201,19 @@ def _strays(files: list[Path], matched: set[Path]) -> set[Path]:
     }
 
 
-def expand(places: Sequence[str | os.PathLike[str]], legacy: bool) -> tuple[list[Path], list[Path]]:
+def expand(
+    places: Sequence[FilePath], storage_options: Named, legacy: bool
+) -> tuple[list[File], list[PurePath]]:
     """The files, and for each the part of its path in which hive partitions are looked for."""
-    files: list[Path] = []
-    tails: list[Path] = []
+    files: list[File] = []
+    tails: list[PurePath] = []
+    if storage_options and not any(map(is_url, places)):
+        raise OptionError("storage_options is for URLs such as 's3://bucket/lake/'. Leave it out.")
     for place in places:
+        if is_url(place):
+            found = _find_remote(place, storage_options, len(places) == 1)
+            files, tails = [*files, *found], [*tails, *found.values()]
+            continue
         folder = Path(place).expanduser()
         only = len(places) == 1 and folder.is_dir()
         for file in _find(place, legacy):
@@ -180,7 +224,7 @@ def expand(places: Sequence[str | os.PathLike[str]], legacy: bool) -> tuple[list
                 tails.append(file.relative_to(folder) if only else file)
     if not files:
         raise FileError(f"{listing(map(os.fspath, places))} is empty. Check what wrote it.")
-    counts = Counter(map(os.path.realpath, files))
+    counts = Counter(os.path.realpath(k) if isinstance(k, Path) else str(k) for k in files)
     if repeated := [file for file, count in counts.items() if count > 1]:
         warn(
             f"{listing(repeated)} is named more than once, or linked, so its rows count twice.",
@@ -189,9 +233,9 @@ def expand(places: Sequence[str | os.PathLike[str]], legacy: bool) -> tuple[list
     return files, tails
 
 
-def order_caveat(paths: Sequence[Path]) -> str:
+def order_caveat(paths: Sequence[File]) -> str:
     """What to know of the rows' positions, if pandas would take these files in another order."""
-    for first, second in itertools.pairwise(path.as_posix() for path in paths):
+    for first, second in itertools.pairwise(str(path).replace(os.sep, "/") for path in paths):
         if first > second:
             return (
                 f"The rows are numbered with {first} before {second}. pd.read_parquet and sorted() "

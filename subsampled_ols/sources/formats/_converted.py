@@ -16,6 +16,7 @@ from subsampled_ols.errors import FileError
 from subsampled_ols.sources.arrow._spool import Spool
 from subsampled_ols.sources.files._io import File, VirtualFile, compression, decompressed
 
+CONVERTED = "Files of this format can only be read from their start. Convert them to Parquet."
 MOST_BYTES = 10**8  # to which any archive may expand
 MOST_GROWTH = 100  # beyond that, times its own size
 _PIECE_BYTES = 2**22
@@ -162,6 +163,7 @@ class Tables(VirtualFile):
             coded = pa.field(name, pa.dictionary(pa.int32(), pa.string(), ordered))
             self.schema = self.schema.set(self.schema.get_field_index(name), coded)
         self.n_rows, self.longest_run = sum(self._sizes), max(self._sizes)
+        self.has_rows = self.n_rows > 0
 
     def _levels(
         self, name: str, codes: list[float], labels: Mapping[Hashable, str], ordered: bool

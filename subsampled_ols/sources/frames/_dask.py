@@ -23,8 +23,11 @@ from subsampled_ols.sources._base import Block, Source, T, join, row_hashes, wit
 from subsampled_ols.sources._columns import Column, to_column, to_legacy_column
 from subsampled_ols.sources._local import block_rows
 from subsampled_ols.sources.frames._dask_types import typed_as_by_path
+from subsampled_ols.sources.segments._base import Part
+from subsampled_ols.sources.segments._blocks import BlockSegments
 
 _STAMPED_ROWS = 64
+_AT_ONCE = 16  # sampled partitions that are computed together
 
 Job = Callable[[pd.DataFrame, int], Any]
 Convert = Callable[[pd.Series, str], Column]
@@ -118,12 +121,15 @@ class DaskSource(Source):
         self._partitions: list[Delayed] = []
         self._stamps: list[tuple[int, bytes]] = []
 
+    def _warn_of(self, names: Sequence[str]) -> None:
+        for name in self._doubts.keys() & names:
+            warn(self._doubts.pop(name), DataWarning)
+
     def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
         super().prepare(names)
         wanted = list(dict.fromkeys([*self._loaded, *names, *(k for k in also if k in self._keys)]))
         wanted = wanted or list(self.names[:1])  # the rows must be counted even so
-        for name in self._doubts.keys() & names:
-            warn(self._doubts.pop(name), DataWarning)
+        self._warn_of(names)
         if wanted == self._loaded:
             return
         # Dask fuses partitions differently for each choice of columns, so every pass makes the
@@ -175,8 +181,40 @@ class DaskSource(Source):
         parts = list(self._run(partial(_index_part, positions), [], "Reading", positions))
         return parts[0].append(parts[1:]) if parts else pd.Index(np.empty(0, int))
 
+    def split(self) -> "_Partitions":
+        return _Partitions(self)
+
     def locate(self, labels: pd.Index) -> Array | None:
         found = pd.concat(self._run(partial(_positions_of, labels), [], "Reading"))
         if found.index.has_duplicates or not labels.isin(found.index).all():
             return None
         return np.asarray(found.reindex(labels))
+
+
+class _Partitions(BlockSegments):
+    """The chosen partitions are the sample, so their rows come back to this process."""
+
+    unit = "partitions"
+    cure = "Give Dask smaller partitions, or pass the files by their path."
+    whole: DaskSource
+
+    def __init__(self, whole: DaskSource) -> None:
+        super().__init__(whole, whole._frame.npartitions)
+        self._stamps: dict[tuple[object, ...], tuple[int, bytes]] = {}
+
+    def check(self, names: Sequence[str]) -> None:
+        super().check(names)
+        self.whole._warn_of(names)
+
+    def read(self, numbers: list[int], names: Sequence[str]) -> Iterator[Block]:
+        frame, keys = self.whole._frame, [self.whole._keys[name] for name in names]
+        for first in range(0, len(numbers), _AT_ONCE):
+            batch = numbers[first : first + _AT_ONCE]
+            # One at a time, since Dask would fuse neighbours once their columns are chosen.
+            parts = dask.base.compute(*(frame.partitions[k][keys] for k in batch))
+            for number, part in zip(batch, parts, strict=True):
+                stamp = self._stamps.setdefault((number, *names), _stamp(part))
+                yield _checked(partial(_block, convert=to_column), keys, 0, stamp, part)
+
+    def labels(self, part: Part, positions: Array) -> pd.Index:
+        return part.take(positions, []).index

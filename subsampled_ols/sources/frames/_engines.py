@@ -31,7 +31,10 @@ def from_polars(frame: "polars.DataFrame") -> MemorySource:
     def rows(positions: Array) -> pd.DataFrame:
         return to_pandas(take_rows(_polars_table(frame[positions]), np.arange(len(positions))))
 
-    return MemorySource(frame.columns, pd.RangeIndex(frame.height), frame.get_column, rows)
+    def column(name: str, positions: Array | None) -> "polars.Series":
+        return frame.get_column(name) if positions is None else frame.get_column(name)[positions]
+
+    return MemorySource(frame.columns, pd.RangeIndex(frame.height), column, rows)
 
 
 class _Query(SpooledSource):

@@ -16,6 +16,10 @@ from subsampled_ols.errors import DataError
 from subsampled_ols.sources._base import Block
 from subsampled_ols.sources._columns import Column, computed, native, to_column
 from subsampled_ols.sources._local import LocalSource
+from subsampled_ols.sources.segments._blocks import BlockSegments
+
+_MOST_SLICES = 12_800  # so that 1% of them are 128
+_SHORTEST_SLICE = 8
 
 
 class MemorySource(LocalSource):
@@ -25,7 +29,7 @@ class MemorySource(LocalSource):
         self,
         names: Sequence[str],
         labels: pd.Index,
-        column: Callable[[str], object],
+        column: Callable[[str, Array | None], object],
         frame: Callable[[Array], pd.DataFrame],
         *,
         resident: bool = True,
@@ -40,7 +44,7 @@ class MemorySource(LocalSource):
 
     def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
         super().prepare(names)
-        raw = {name: self._column(name) for name in names if name not in self._columns}
+        raw = {name: self._column(name, None) for name in names if name not in self._columns}
         # Only text takes long enough to pay for threads.
         slow = [k for k, v in raw.items() if getattr(getattr(v, "dtype", 0), "kind", "") == "O"]
         converted = ordered_map(lambda name: _compact(self._normalise(raw[name], name)), slow)
@@ -74,6 +78,15 @@ class MemorySource(LocalSource):
     def index(self, positions: Array | None = None) -> pd.Index:
         return self._labels.copy() if positions is None else self._labels[positions]
 
+    def split(self) -> "_Slices":
+        return _Slices(self)
+
+    def some_rows(self, name: str, positions: Array) -> Column:
+        """Without converting the rest of the column."""
+        if name in self._columns:
+            return self._columns[name][positions]
+        return self._normalise(self._column(name, positions), name)
+
     def adopt(self, name: str, values: object) -> bool:
         if not isinstance(values, np.ndarray | pd.Series | pd.Categorical | list):
             return False
@@ -83,6 +96,27 @@ class MemorySource(LocalSource):
         self._columns[name] = to_column(values, name)
         self.names += (name,)
         return True
+
+
+class _Slices(BlockSegments):
+    unit = "slices"
+    cure = "So few rows take no time to read."
+    whole: MemorySource
+    starts: Array
+
+    def __init__(self, whole: MemorySource) -> None:
+        super().__init__(whole, max(min(whole.n_rows // _SHORTEST_SLICE, _MOST_SLICES), 1))
+        self.starts = np.arange(self.count + 1) * whole.n_rows // self.count
+
+    def read(self, numbers: list[int], names: Sequence[str]) -> Iterator[Block]:
+        if not numbers:
+            return
+        runs = [np.arange(self.starts[k], self.starts[k + 1]) for k in numbers]
+        positions, first = np.concatenate(runs), 0
+        block = Block(0, len(positions), {k: self.whole.some_rows(k, positions) for k in names})
+        for run in runs:
+            yield block.slice(first, len(run))
+            first += len(run)
 
 
 def _compact(column: Column) -> Column:
@@ -114,7 +148,10 @@ def from_pandas(frame: pd.DataFrame) -> MemorySource:
         swapped = {k: d.newbyteorder("=") for k, d in kinds if not d.isnative}
         return (frame.astype(swapped) if swapped else frame).take(positions)
 
-    return MemorySource(names, frame.index, lambda name: frame[keys[name]], rows)
+    def column(name: str, positions: Array | None) -> pd.Series:
+        return frame[keys[name]] if positions is None else native(frame[keys[name]]).take(positions)
+
+    return MemorySource(names, frame.index, column, rows)
 
 
 def from_mapping(data: Mapping[Any, Any]) -> MemorySource:
@@ -136,8 +173,14 @@ def from_mapping(data: Mapping[Any, Any]) -> MemorySource:
     def frame(positions: Array) -> pd.DataFrame:
         return pd.DataFrame({name: _pick(values, positions) for name, values in arrays.items()})
 
+    def column(name: str, positions: Array | None) -> object:
+        values = arrays[name]
+        if positions is None:
+            return values
+        return values[positions] if isinstance(values, np.ndarray) else _pick(values, positions)
+
     mapped = any(isinstance(values, np.memmap) for values in arrays.values())
-    return MemorySource(list(arrays), labels, arrays.__getitem__, frame, resident=not mapped)
+    return MemorySource(list(arrays), labels, column, frame, resident=not mapped)
 
 
 def _is_scalar(value: object) -> bool:

@@ -1,0 +1,143 @@
+"""The covariance of a fit to G of M segments. With f = G/M, and d the change without one segment,
+
+    V_sampling = (1 - f) (G - 1)/G Σ dd' + f V_within
+
+V_within is that of any draw from the rows read, and V_data is f times what they would have alone.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import islice, pairwise
+
+import numpy as np
+
+from subsampled_ols._helpers.linalg import weighted_gram
+from subsampled_ols._helpers.types import Array
+from subsampled_ols.design import build
+from subsampled_ols.fitting import Fit, SubsampleFit
+from subsampled_ols.formula import Values, evaluate
+from subsampled_ols.inference._records import Covariance, Deletions, Question
+from subsampled_ols.inference.covariances._all_rows import BlockFit, classical, robust
+from subsampled_ols.inference.covariances._clusters import (
+    cluster_rows,
+    curvatures,
+    deletions,
+    subsample_deletions,
+    usual_sandwich,
+)
+from subsampled_ols.inference.covariances._sandwich import parts_of
+from subsampled_ols.sampling import SegmentLabels, Way
+from subsampled_ols.sources import Block
+
+_PURPOSE = "The error of a share of the data"
+_LONG_CELLS = 30_000  # in a segment of the design; for fewer, a call of the kernel does not pay
+_BLOCK_CELLS = 2**21
+_SMALL_FRACTION = 0.05  # V_data is then too small a part of the error for its form to matter
+_Sums = tuple[Array, Array, Array]  # consecutive segments, with each one's scores and curvature
+
+
+def _of_short(rows: BlockFit, labels: SegmentLabels, values: Values, _: Block) -> list[_Sums]:
+    numbers, codes = np.unique(labels[values.rows.positions()].values, return_inverse=True)
+    block, k = build(rows.layout, values), rows.root.shape[1]
+    found = cluster_rows(block.times(rows.linear), 1.0, rows.terms(block))
+    sums, flat = np.hsplit(curvatures(codes, found), [k])
+    return [(numbers, sums, flat.reshape(-1, k, k))]
+
+
+def _of_long(rows: BlockFit, labels: SegmentLabels, values: Values, source: Block) -> list[_Sums]:
+    first, last = labels[np.array([source.start, source.start + source.size - 1])].values
+    edges = np.clip(labels.edges[first : last + 2] - source.start, 0, source.size)
+    found, known = [], source.start + values.rows.dropped
+    for number, (start, stop) in enumerate(pairwise(edges.tolist()), first):
+        if first < last:
+            values = evaluate(rows.layout.design.used, source.slice(start, stop - start), known)
+        if values.rows.count:
+            terms = rows.terms(block := build(rows.layout, values))
+            weights = terms.curvature if isinstance(terms.curvature, np.ndarray) else None
+            (curvature,) = rows.grams(rows.pieces(block, weights))
+            score = block.transposed_times(terms.residual)[: len(rows.root)] @ rows.root
+            found.append((np.array([number]), score[None], curvature[None]))
+    return found
+
+
+def _finished(parts: Iterator[_Sums]) -> Iterator[_Sums]:
+    """A segment may go on in the next block. Holding only that one keeps the memory small."""
+    held = next(parts)
+    for part in parts:
+        if part[0][0] == held[0][-1]:
+            part[1][0] += held[1][-1]
+            part[2][0] += held[2][-1]
+            held = held[0][:-1], held[1][:-1], held[2][:-1]
+        yield held
+        held = part
+    yield held
+
+
+def leave_out_segments(fit: Fit) -> Deletions:
+    draw, k = fit.sample.segments, len(fit.estimate.theta)
+    steps = np.zeros((draw.read, k))
+    if isinstance(fit, SubsampleFit):
+        found = subsample_deletions(fit, draw.labels[fit.sample.draw.position].values)[0]
+        steps[: len(found)] = found
+        return Deletions(steps)
+    rows, length = BlockFit(fit, _PURPOSE), draw.edges[-1] / draw.read
+    short = length * k < _LONG_CELLS
+    size = int(max(_BLOCK_CELLS / k / max(k / length, 1), 1)) if short else rows.layout.block_rows
+    job = partial(_of_short if short else _of_long, rows, draw.labels)
+    parts = (part for found in rows.data.rows.map(job, "Covariance", size) for part in found)
+    finished = _finished(parts)
+    while batch := list(islice(finished, 1 if short else max(_BLOCK_CELLS // k**2, 1))):
+        numbers, sums, matrices = map(np.concatenate, zip(*batch, strict=True))
+        values, vectors = np.linalg.eigh(matrices)
+        steps[numbers] = deletions(fit, sums, values, vectors.transpose(0, 2, 1))
+    small = draw.fraction <= _SMALL_FRACTION
+    kind = fit.estimator.census_covariance if small else "HC0"
+    alone = (classical if kind == "nonrobust" else robust)(fit, Question("beta0", kind))
+    return Deletions(steps, kind, alone.total)
+
+
+def degrees_of_freedom(steps: Array, loadings: Array) -> Array:
+    """For each linear function, min(G - 1, 3(Σd²)²/Σd⁴). It is small if few segments carry it."""
+    squares = np.square(steps @ loadings.T)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        squares /= squares.sum(axis=0)
+        return np.fmin(len(steps) - 1, 3 / np.square(squares).sum(axis=0))
+
+
+def _positive_part(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return weighted_gram(vectors.T, np.maximum(values, 0.0))
+
+
+def _within_segments(fit: Fit, question: Question) -> Array:
+    """The clustered covariance, of only those pairs of rows that share a segment too."""
+    labels = fit.sample.segments.labels
+    segment: Way = (
+        labels[fit.sample.draw.position].values if isinstance(fit, SubsampleFit) else labels
+    )
+
+    def of(ways: Sequence[Way]) -> Array:
+        return usual_sandwich(fit, [segment, *ways], question.use_correction)[0]
+
+    ways = question.clusters
+    return of(ways) if len(ways) == 1 else of(ways[:1]) + of(ways[1:]) - of(ways)
+
+
+def with_segments(fit: Fit, question: Question, steps: Array, alone: Covariance) -> Covariance:
+    """``alone`` is the covariance that the fit would have if the rows read were all there are."""
+    fraction, count = fit.sample.segments.fraction, len(steps)
+    between = steps.T @ steps * ((count - 1) / count)
+    within, data = (
+        parts_of(fit, alone) if isinstance(fit, SubsampleFit) else (0 * between, alone.total)
+    )
+    if alone.replaced is not None:  # the segments' sums missed the large residuals, as HC3 did
+        between = between + _positive_part(alone.total - alone.replaced)
+    sampling, data = (1 - fraction) * between + fraction * within, fraction * data
+    if alone.clusters:
+        # Two rows of one segment are read together with chance f, but any other two with f².
+        across = alone.total - _within_segments(fit, question)
+        data = _positive_part(data + (1 - fraction) * across)
+    return replace(
+        alone, total=question.total(sampling, data), parts=(sampling, data), replaced=None
+    )

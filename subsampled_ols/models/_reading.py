@@ -1,0 +1,191 @@
+"""Read a share of the data: a given fraction, or as much as a margin of error takes."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Self
+
+import numpy as np
+
+from subsampled_ols._helpers.messages import warn, withholding
+from subsampled_ols._helpers.progress import progress_bar
+from subsampled_ols.design import DesignData
+from subsampled_ols.errors import DataError, FileError, InputTypeError, OptionError
+from subsampled_ols.fitting import Estimator
+from subsampled_ols.formula import functions_named
+from subsampled_ols.inference import Inference, Reference
+from subsampled_ols.sampling import (
+    FEWEST_SEGMENTS,
+    Population,
+    SegmentDraw,
+    describe,
+    draw_segments,
+    segments_for,
+)
+from subsampled_ols.sources import Segments, Source, UnsplittableError
+
+_LEAST_GROWTH, _MOST_GROWTH = 1.25, 4.0
+_SPARE = 1.1  # so that a round seldom falls just short
+
+
+@dataclass(frozen=True)
+class ShareOptions:
+    """How much of the data to read. With neither option, all of it."""
+
+    fraction: float | None = None
+    margin: Mapping[str, float] | None = None  # the half-width of each named 95% interval
+
+    @classmethod
+    def check(cls, fraction: float | None, margin: Mapping[str, float] | None = None) -> Self:
+        if fraction is not None and margin is not None:
+            raise OptionError(
+                "Give fraction= or margin=, not both: margin= finds its own fraction."
+            )
+        if fraction is not None and not (_is_positive(fraction) and fraction <= 1):
+            raise OptionError(f"fraction={fraction!r} must be above 0 and at most 1, as in 0.01.")
+        if margin is not None and not (isinstance(margin, Mapping) and margin):
+            raise InputTypeError("margin must map coefficients to half-widths, as in {'x': 0.01}.")
+        for name, width in (margin or {}).items():
+            if not (isinstance(name, str) and _is_positive(width)):
+                raise OptionError(f"margin[{name!r}]={width!r} must be a name's positive number.")
+        return cls(fraction, margin and dict(margin))
+
+    def __bool__(self) -> bool:
+        return self.fraction is not None or self.margin is not None
+
+
+def _is_positive(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
+
+
+@dataclass(frozen=True)
+class Reader:
+    """A model's data. ``design`` learns the model's formula from them, or from a part of them."""
+
+    source: Source
+    design: Callable[[Source], DesignData]
+    estimator: Estimator
+
+    def whole(self, *remarks: str) -> Population:
+        population = self.estimator.population(self.design(self.source))
+        population.segments = SegmentDraw(remarks=remarks)
+        return population
+
+    def _part(self, segments: Segments, count: int, seed: int, *remarks: str) -> Population:
+        part = draw_segments(segments, count, seed)
+        population = self.estimator.population(data := self.design(part))
+        population.segments = replace(describe(part, data, seed), remarks=remarks)
+        return population
+
+    def _segments(self) -> Segments:
+        segments = self.source.split()
+        if segments.count <= FEWEST_SEGMENTS:
+            raise UnsplittableError(
+                f"They are stored in too few {segments.unit} ({segments.count}), since honest "
+                f"errors need a random {FEWEST_SEGMENTS} at least. {segments.cure}"
+            )
+        return segments
+
+    def fraction(self, fraction: float, seed: int) -> Population:
+        try:
+            if fraction == 1:
+                return self.whole()
+            segments = self._segments()
+            count = segments_for(fraction, segments.count)
+            if count == segments.count:
+                return self.whole()
+            raised = f"No fewer than {count} are ever read, since honest errors need that many."
+            remarks = [raised] if count > math.ceil(fraction * segments.count) else []
+            return self._part(segments, count, seed, *remarks)
+        except UnsplittableError as reason:
+            remark = f"All the data were read. {reason}"
+        except FileError:
+            raise
+        except DataError as error:
+            raise of_rows_read(error) from None
+        return self.whole(remark)
+
+    def to_margin(
+        self, margin: Mapping[str, float], seed: int, fit: Callable[[Population], Inference]
+    ) -> Inference:
+        try:
+            return self._rounds(self._segments(), margin, seed, fit)
+        except UnsplittableError as reason:
+            remark = f"All the data were read. {reason}"
+        return _judged(fit(self.whole(remark)), margin)
+
+    def _rounds(
+        self,
+        segments: Segments,
+        margin: Mapping[str, float],
+        seed: int,
+        fit: Callable[[Population], Inference],
+    ) -> Inference:
+        count, rows = FEWEST_SEGMENTS, 0
+        with progress_bar("Reading to the margin", None) as advance:
+            while count < segments.count:
+                excess = math.inf
+                with withholding() as warnings:  # only those of the last round hold
+                    try:
+                        population = self._part(segments, count, seed)
+                        advance(population.data.source.n_rows - rows)
+                        rows = population.data.source.n_rows
+                        excess = _excess(inference := fit(population), margin)
+                    except DataError as error:  # more rows may mend it, unless it is a bad value
+                        if not _is_for_lack_of_rows(error):
+                            raise
+                if excess <= 1:
+                    for warning in warnings:
+                        warn(*warning)
+                    return _remarked(inference, "Reading stopped once the margin was met.")
+                count = math.ceil(count * np.clip(_SPARE * excess**2, _LEAST_GROWTH, _MOST_GROWTH))
+            remark = "No share of the data met the margin, so this is the exact fit to all rows."
+            return _judged(fit(self._part(segments, segments.count, seed, remark)), margin)
+
+
+_LACK_OF_ROWS = (
+    *("no rows", "no row", "No row is complete", "Too few rows", "nothing to fit"),
+    *("finite estimate", "did not converge", "design is zero", "in one cluster"),
+)
+
+
+def _is_for_lack_of_rows(error: DataError) -> bool:
+    return not isinstance(error, FileError) and any(k in str(error) for k in _LACK_OF_ROWS)
+
+
+def of_rows_read(error: DataError) -> DataError:
+    if not _is_for_lack_of_rows(error):
+        return error
+    return DataError(f"{error} Only a share of the data was read, so try a larger fraction first.")
+
+
+def _excess(inference: Inference, margin: Mapping[str, float]) -> float:
+    """The largest ratio of a half-width to its margin; infinite if one is not known yet."""
+    fit, design, ratios = inference.fit, inference.fit.design, []
+    for name, width in margin.items():
+        level, term = name not in design.names, name.partition("[")[0]
+        if fit.sample.partial and level and "[" in name and term in design.factors:
+            return math.inf  # it may be a level that has not been read yet
+        rows = (
+            functions_named(design, name) if level else np.eye(design.p)[[design.names.index(name)]]
+        )
+        loadings = fit.functions(rows)[1]
+        critical = Reference.of(inference, loadings).critical(0.025)
+        ratios.append(np.max(critical * np.sqrt(inference.variances(loadings))) / width)
+    unknown = np.isnan(ratios).any() or (
+        fit.sample.partial and (fit.fits_exactly or min(ratios) < 1e-9)
+    )
+    return math.inf if unknown else float(max(ratios))
+
+
+def _remarked(inference: Inference, remark: str) -> Inference:
+    sample = inference.fit.sample
+    segments = replace(sample.segments, remarks=[*sample.segments.remarks, remark])
+    return replace(inference, fit=replace(inference.fit, sample=replace(sample, segments=segments)))
+
+
+def _judged(inference: Inference, margin: Mapping[str, float]) -> Inference:
+    if _excess(inference, margin) <= 1:
+        return inference
+    return _remarked(inference, "Even all the rows are not enough for that margin.")
