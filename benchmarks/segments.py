@@ -68,7 +68,7 @@ def study(name, order, count):
         warned.append(bool(res.warnings))
         if res.method == "SEGMENTS" and seed < 100:
             alone = fit(frame.loc[res.sample.index], method="FULL")
-            usual.append(((alone.params - truth).abs() <= 1.96 * alone.bse).mean())
+            usual.append(((alone.params - truth).abs().le(1.96 * alone.bse)).mean())
     hits, quiet = np.array(hits), ~np.array(warned)
     shares = [
         np.mean(usual) if usual else np.nan,
@@ -78,12 +78,14 @@ def study(name, order, count):
         (~hits & quiet[:, None]).mean(axis=0).max(),
         (np.array(rejected) & quiet).mean(),
     ]
-    return [name, order, count, *("" if np.isnan(k) else f"{100 * k:.1f}" for k in shares)]
+    row = [name, order, count, *("" if np.isnan(k) else f"{100 * k:.1f}" for k in shares)]
+    print(*row, sep=" | ", file=sys.stderr, flush=True)
+    return row
 
 
 def coverage():
     cells = [(name, order, count) for name in MODELS for order in ORDERS for count in (64, 256)]
-    cells += [(name, "as stored", count) for name in HARD | TAME for count in (64, 256)]
+    cells += [(name, "as stored", count) for name in HARD | TAME for count in (64, 256, 1024)]
     cells = [cell for cell in cells if os.environ.get("ONLY", "") in " ".join(map(str, cell))]
     os.environ["SMOLS_THREADS"] = "1"
     with ProcessPoolExecutor(2) as pool:

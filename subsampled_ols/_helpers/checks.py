@@ -66,7 +66,7 @@ def check_size(r: int, p: int, n: int | None = None) -> int:
     if r <= p:
         raise OptionError(
             f"r={r:,} is too small for {p:,} columns: it must be more than that. Try "
-            f"r={20 * p:,} or more."
+            f"r={min(20 * p, max(n or 20 * p, p + 1)):,} or more."
         )
     if n is not None and r > n:
         raise OptionError(

@@ -12,7 +12,7 @@ _BETWEEN_WORDS = re.compile(r"(?<=[^\W\d_])[ ._-]+(?=[^\W\d_])")
 # What a spreadsheet shows for a formula that failed, and what a person writes who cannot tell.
 ERROR_CELLS = (
     *("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#N/A", "#SPILL!", "#CALC!"),
-    *("#ERROR!", "Err:502", "?", "??", "???"),
+    *("#ERROR!", "Err:502", "#WERT!", "#NV", "#BEZUG!", "#VALEUR!", "?", "??", "???"),
 )
 _ANSWERS = {
     **dict.fromkeys(["yes", "y", "true", "t", "1", "1.0", "positive", "ja", "oui", "wahr"], True),
@@ -20,6 +20,8 @@ _ANSWERS = {
         ["no", "n", "false", "f", "0", "0.0", "negative", "nein", "non", "falsch"], False
     ),
 }
+_WORDS = {word for word in _ANSWERS if word.isalpha() and len(word) > 1}
+NO_ANSWERS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none", "missing")
 
 
 def plain(label: Hashable) -> str:
@@ -49,7 +51,8 @@ def alike(labels: Iterable[Hashable]) -> list[list[Hashable]]:
     labels = sorted(labels, key=repr)
     answers = [answer(label) for label in labels]
     # Only among other answers does 'y' or '1' mean yes.
-    yes_or_no = answers.count(None) <= 1 and len(set(answers) - {None}) == 2
+    words = {said for k, said in zip(labels, answers, strict=True) if plain(k) in _WORDS}
+    yes_or_no = len(words) == 2 or (answers.count(None) <= 1 and {True, False} <= set(answers))
     groups: dict[str, list[Hashable]] = {}
     for label, said in zip(labels, answers, strict=True):
         key = str(said) if yes_or_no and said is not None else plain(label)

@@ -96,9 +96,8 @@ FAMILIES = {
         lambda m: 1 - 2 * m,
         lambda y, m, c: (y - 1) * np.log(c) - y * np.log(m),
         lambda low, high: low >= 0 and high <= 1,
-        "lie from 0 to 1. If its values are codes for yes and no, name the event, as in "
-        "I({response} == {high:g}). For successes out of trials, use their share, with the trials "
-        "as weights=",
+        "lie from 0 to 1. Leave out codes for missing with subset=, and divide percentages by 100. "
+        "For successes out of trials, use their share, with the trials as weights=",
     ),
     "poisson": Family(
         ("log", "identity", "sqrt"),

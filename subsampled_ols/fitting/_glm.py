@@ -101,9 +101,15 @@ class Glm(Estimator):
     def _require_range(self, y: Array, response: str = "y") -> None:
         family, low, high = FAMILIES[self.family], y.min(), y.max()
         if not family.allows(low, high):
+            needs = family.needs
+            if self.counts_events() and high == low + 1 and np.isin(y, [low, high]).all():
+                needs = (
+                    f"lie from 0 to 1. Name the code that means yes, as in I({response} == {high:g})"
+                    f" or, if {low:g} means yes, the same with that"
+                )
             raise DataError(
                 f"The response runs from {low:g} to {high:g} in some rows, but in the "
-                f"{self.family} family it must {family.needs.format(response=response, high=high)}."
+                f"{self.family} family it must {needs}."
             )
 
     def _rows(

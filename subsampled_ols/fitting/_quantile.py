@@ -158,14 +158,14 @@ class Quantile(Estimator):
                 f"About {tied / total:.0%} of the responses are tied at the fitted quantile, as "
                 "with counts or many zeros. The coefficients are right, but their standard errors "
                 "and tests need a continuous response, and mean nothing here. Choose another q, "
-                "add a little uniform noise to the response, or use smglm."
+                "use smglm or, for counts, add uniform noise that is one unit wide."
             )
         if (beyond := count * min(self.q, 1 - self.q)) < _FEWEST_BEYOND * k:
             cautions.append(
                 f"Only about {counted(round(beyond))} of those fitted lie beyond q={self.q:g}, too "
                 f"few for {counted(k, 'coefficient')}, so all intervals are doubtful. Use "
-                f"{math.ceil(_FEWEST_BEYOND * k / min(self.q, 1 - self.q)):,} rows or more, or a q "
-                "nearer to 0.5."
+                f"{math.ceil(1.25 * _FEWEST_BEYOND * k / min(self.q, 1 - self.q)):,} rows or more, "
+                "or a q nearer to 0.5."
             )
         estimate, root = rows.estimate(t[:, 0], totals.grams[0], self.q * (1 - self.q))
         shared, log_spread = vars(replace(estimate, cautions=cautions)), rows.base.root @ t[:, 1]

@@ -235,9 +235,10 @@ def how_to_convert(labels: Iterable[Hashable]) -> str:
     numbers = pd.Series([str(label) for label in labels if looks_numeric(label)], dtype=object)
     if not len(marked := numbers[pd.to_numeric(numbers, errors="coerce").isna()]):
         return "Correct such cells, or convert it with pd.to_numeric(..., errors='coerce')"
+    commas = ". For a file with decimal commas, pass read_options={'decimal': ','}"
     return (
         f"Write numbers such as {marked.iloc[0]!r} with digits and a decimal point alone, and then "
-        "use pd.to_numeric. For a file with decimal commas, pass read_options={'decimal': ','}"
+        f"use pd.to_numeric{commas * bool(marked.str.fullmatch('-?[0-9.]*,[0-9]+').all())}"
     )
 
 

@@ -14,7 +14,7 @@ from subsampled_ols.inference._records import Inference
 from subsampled_ols.inference.covariances._all_rows import classical
 from subsampled_ols.inference.covariances._sandwich import sandwich, with_proxy
 from subsampled_ols.inference.covariances._segments import degrees_of_freedom
-from subsampled_ols.sampling import DrawnSample, PlannedSample
+from subsampled_ols.sampling import DrawnSample, PlannedSample, Scheme
 
 _FEWEST_ROWS_PER_COLUMN = 10
 _ROWS_PER_SQUARED_SKEWNESS = 10
@@ -23,6 +23,9 @@ _HEAVY_KURTOSIS = 30
 _FEWEST_CLUSTERS = 30
 _FEWEST_EFFECTIVE_CLUSTERS = 10
 _FEWEST_EFFECTIVE_SEGMENTS = 10
+_ROWS_READ_PER_SQUARED_SKEWNESS = 20
+_ENOUGH_FOR_ANY_SKEW = 2_000_000  # rows read
+_JUDGED_ROWS = 20_000
 _FEWEST_IN_TAIL = 20
 _FEWEST_EVENTS = 20
 _DATA_SHARE = 0.15
@@ -72,10 +75,16 @@ def rank_notes(fit: Fit) -> list[str]:
                 "has, or the columns are redundant. Extend the plan, merge the level or drop the "
                 "term.",
             ]
+        cure = "Raise r or leverage_mix, or use method='auto' or 'FULL'"
+        if (
+            isinstance(fit.sample, PlannedSample)
+            or fit.sample.population is None
+            or not fit.response_varies
+        ):
+            cure = "Take more rows, or choose them with method='auto' and a larger leverage_mix"
         notes.append(
             f"The sample cannot identify {listing(names[lost], 10)}, though the full data can: it "
-            "missed a rare level or value. These coefficients are NaN. Raise r or leverage_mix, "
-            "or use method='auto' or 'FULL'."
+            f"missed a rare level or value. These coefficients are NaN. {cure}."
         )
     return notes
 
@@ -87,6 +96,16 @@ def warn_of_rank(fit: Fit) -> None:
 
 def _names(fit: Fit, chosen: Array | Sequence[int]) -> str:
     return listing(np.array(fit.design.names, dtype=object)[np.asarray(chosen)], 8)
+
+
+def _more_rows(fit: Fit, drawn: str) -> str:
+    """``drawn`` is the advice for a sample that can be drawn again."""
+    return "Measure more rows" if isinstance(fit.sample, PlannedSample) else drawn
+
+
+def _use_cr3(inference: Inference) -> str:
+    one = " on the grouping with fewer clusters alone" * (len(inference.question.clusters) > 1)
+    return f"cov_type='CR3'{one}"
 
 
 def _more_events(fit: SubsampleFit) -> str:
@@ -150,15 +169,15 @@ def _from_sample_alone(fit: SubsampleFit, inference: Inference) -> Iterator[str]
         severe = abs(skew) > _SEVERE_SKEWNESS and not isinstance(fit, CorrectedFit)
         yield (_Severe if severe else str)(
             f"The residuals are too skewed (skewness {skew:.1f}) for the rows behind "
-            f"{_names(fit, few)}, so those intervals and joint tests may be much too narrow. Use "
-            f"a larger r{cure}."
+            f"{_names(fit, few)}, so those intervals and joint tests may be much too narrow. "
+            f"{_more_rows(fit, 'Use a larger r')}{cure}."
         )
     heavy = (effective < _FEWEST_EFFECTIVE_ROWS) & (kurtosis > _HEAVY_KURTOSIS) & ~few
     if heavy.any() and not sample.scheme.uses_leverage:
         yield (
             f"The variance of {_names(fit, heavy)} rests on rare, far-out rows, which "
-            f"{sample.method} does not seek, so those intervals may be too narrow. Use "
-            "method='auto'."
+            f"{sample.method} does not seek, so those intervals may be too narrow. Choose "
+            "the rows with method='auto'."
         )
 
 
@@ -218,7 +237,13 @@ def _of_clusters(inference: Inference) -> Iterator[str]:
     )
     if isinstance(fit, CorrectedFit):
         plain = with_proxy(fit, inference.question, plain)
-    collapsed = variances(loadings, covariance.total) < _COLLAPSE * variances(loadings, plain.total)
+    found = inference.variances(loadings)
+    if (negative := np.isnan(found) & ~np.isnan(fit.coefficients[0])).any():
+        yield _Severe(
+            f"Two-way clustering gives {_names(fit, negative)} a negative variance, as it can with "
+            "few clusters, so those errors are NaN. Cluster on one grouping alone."
+        )
+    collapsed = found < _COLLAPSE * variances(loadings, plain.total)
     if collapsed.any():
         yield _Severe(
             f"The clustered standard errors of {_names(fit, collapsed)} are far below the "
@@ -232,8 +257,26 @@ def _of_clusters(inference: Inference) -> Iterator[str]:
                 f"There are only {covariance.clusters:,} clusters, and in effect fewer than "
                 f"{_FEWEST_EFFECTIVE_CLUSTERS} behind {_names(fit, few)} (as few as "
                 f"{effective[few].min():.1f}), so those intervals are too narrow. Use "
-                "cov_type='CR3'."
+                f"{_use_cr3(inference)}."
             )
+
+
+def too_skewed(fit: Fit) -> list[int]:
+    """For a fit to all the rows read, the coefficients that rest on too few for their skewness.
+
+    A share that missed the largest residuals looks tame segment by segment, but not row by row.
+    """
+    if isinstance(fit, SubsampleFit) or fit.sample.n > _ENOUGH_FOR_ANY_SKEW or fit.fits_exactly:
+        return []
+    population, count = fit.sample.all_rows("The skewness"), min(fit.sample.n, _JUDGED_ROWS)
+    rows = DrawnSample.of(population, Scheme("UNIF"), count, False, 0)
+    some = SubsampleFit.of(rows, fit.estimator, fit.estimate, rows.x @ fit.estimate.root)
+    effective = (
+        _effective_rows(some, rows.draw.weight * some.terms.variance)[0] * fit.sample.n / count
+    )
+    return np.flatnonzero(
+        effective < _ROWS_READ_PER_SQUARED_SKEWNESS * _skewness(some) ** 2
+    ).tolist()
 
 
 def _of_segments(inference: Inference) -> Iterator[str]:
@@ -258,6 +301,12 @@ def _of_segments(inference: Inference) -> Iterator[str]:
             f"The rows behind {_names(fit, still)} hold no event, or vary alike in all the "
             f"{draw.unit} that were read, so those standard errors may be far too small. Read a "
             "larger fraction."
+        )
+    if deletions.too_skewed:
+        yield (
+            f"The residuals are too skewed for the rows read behind "
+            f"{_names(fit, deletions.too_skewed)}, so those intervals and joint tests may be too "
+            f"narrow. Read a larger fraction{fit.estimator.cure_for_skew()}."
         )
     df = degrees_of_freedom(deletions.steps, loadings)
     if (few := (df < _FEWEST_EFFECTIVE_SEGMENTS) & ~still).any():
@@ -306,7 +355,7 @@ def _small_sample(fit: SubsampleFit, target: str) -> Iterator[str]:
     if (measured := sample.r - sample.unmeasured) < _FEWEST_ROWS_PER_COLUMN * rank:
         yield (
             f"r = {measured:,} is small for {rank:,} coefficients, so all intervals are doubtful. "
-            f"Try r = {20 * rank:,} or more."
+            f"Take {min(20 * rank, sample.n):,} rows or more."
         )
     lone = (fit.influence.leverage > 1 - 1e-6) & (sample.draw.expected < 1)
     if lone.any():
@@ -316,7 +365,8 @@ def _small_sample(fit: SubsampleFit, target: str) -> Iterator[str]:
         if resting.any():
             yield (
                 f"A single sampled row decides {_names(fit, resting)}, so those intervals are "
-                "doubtful. Use a larger r, or method='auto' with a larger leverage_mix."
+                "doubtful. Take more rows, or choose them with method='auto' and a larger "
+                "leverage_mix."
             )
 
 
@@ -347,7 +397,8 @@ def _thin_tail(fit: SubsampleFit) -> Iterator[str]:
     if (few := effective * min(q, 1 - q) < _FEWEST_IN_TAIL).any():
         yield (
             f"Few of the sampled rows behind {_names(fit, few)} lie beyond q={q:g}, so those "
-            "intervals may be too narrow. Use a larger r, or focus= on those terms."
+            "intervals may be too narrow. Take more rows, or choose them with method='auto' and "
+            "focus= on those terms."
         )
 
 
@@ -357,7 +408,8 @@ def reliability_notes(inference: Inference) -> list[str]:
     if covariance.kind == "cluster" and (covariance.clusters or 0) < _FEWEST_CLUSTERS:
         found.append(
             f"There are only {covariance.clusters} clusters, so cluster-robust intervals are "
-            f"likely too narrow. They need about {_FEWEST_CLUSTERS} or more; use cov_type='CR3'."
+            f"likely too narrow. They need about {_FEWEST_CLUSTERS} or more; use "
+            f"{_use_cr3(inference)}."
         )
     if isinstance(fit, SubsampleFit):
         found += [*_small_sample(fit, inference.question.target), *_skewed_data(fit, inference)]

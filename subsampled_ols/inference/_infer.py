@@ -7,6 +7,7 @@ from typing import NamedTuple
 from subsampled_ols._helpers.messages import warn
 from subsampled_ols.errors import InferenceWarning, OptionError
 from subsampled_ols.fitting import CorrectedFit, Fit, SubsampleFit
+from subsampled_ols.inference._diagnostics import too_skewed
 from subsampled_ols.inference._records import CLUSTERED, Covariance, Inference, Question
 from subsampled_ols.inference.covariances._all_rows import classical, robust
 from subsampled_ols.inference.covariances._clusters import (
@@ -59,7 +60,7 @@ def full_has_no_ols_target() -> OptionError:
 def infer(fit: Fit, question: Question) -> Inference:
     if not fit.sample.partial:
         return _on_rows_read(fit, question)
-    deletions = question.deletions or leave_out_segments(fit)
+    deletions = question.deletions or replace(leave_out_segments(fit), too_skewed=too_skewed(fit))
     question = replace(question, deletions=deletions)
     if deletions.alone is None:
         inference = _on_rows_read(fit, question)

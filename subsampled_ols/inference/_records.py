@@ -32,6 +32,7 @@ class Deletions:
     # If all their rows were fitted: the default covariance that those would have alone.
     kind: str | None = None
     alone: Array | None = None
+    too_skewed: Sequence[int] = ()  # the coefficients whose rows are too few for such residuals
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from subsampled_ols._helpers.types import Data
-from subsampled_ols.interop._pointers import ONLY_LEAST_SQUARES, results_attribute
+from subsampled_ols.interop._pointers import NOT_FOR_OTHERS, ONLY_LEAST_SQUARES, results_attribute
 from subsampled_ols.interop._refusals import (
     UnavailableError,
     every_row,

@@ -32,6 +32,9 @@ ONLY_LEAST_SQUARES = (
     "test terms, use wald_test_terms() or wald_test()."
 )
 
+NOT_FOR_OTHERS = dict.fromkeys(
+    ["ssr", "anova", "hatvalues", "cooks_distance", "diagn", "get_influence"], ONLY_LEAST_SQUARES
+)
 _INSTEAD = {name: advice for advice, names in _ADVICE.items() for name in names.split()}
 
 # smf.ols returns a model, and smols a result, so notebooks look for these on the result.

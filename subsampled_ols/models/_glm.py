@@ -90,7 +90,10 @@ class SubsampledGLM(BaseModel[SubsampledGLMResults]):
 def _glm(family: str | tuple[str, str] | Family, exposure: PerRow | None) -> Glm:
     glm = Glm(*family_and_link(family))
     if exposure is not None and glm.link != "log":
-        raise OptionError(f"exposure= needs the log link, not {glm.link!r}. Use offset= instead.")
+        raise OptionError(
+            f"exposure= needs the log link, not {glm.link!r}. To add its logarithm to the linear "
+            "predictor anyway, write that as an offset, as in offset='np.log(years)'."
+        )
     return glm
 
 

@@ -144,6 +144,9 @@ def _places(planned: pd.Index, given: pd.Index) -> Array:
             "Keep one measurement for each row."
         )
     places = planned.get_indexer(given)
+    if planned.dtype.kind in "iu" and given.dtype.kind == "O" and given.nlevels == 1:
+        # One stray word, as under the table, makes text of every key.
+        places = planned.astype(str).get_indexer(given.astype(str))
     if (places < 0).any():
         raise DataError(
             f"The measurements have unknown keys: {listing(given[places < 0])}. The plan's look "

@@ -159,7 +159,8 @@ def _proxy_rows(
 
 def _number_meets_text(design: Design, view: Source) -> bool:
     """Whether the response is a term such as I(label == 'yes'), which no probability satisfies."""
-    names = list(design.require_response().expression.compared_with_text)
+    expression = design.require_response().expression
+    names = [name for name in expression.literals if expression.texts_for(name)]
     return bool(names) and any(k.kind != "label" for k in view.head(1, names).columns.values())
 
 

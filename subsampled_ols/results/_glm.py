@@ -51,8 +51,8 @@ class SubsampledGLMResults(BaseResults):
     __module__ = "subsampled_ols"
 
     _instead: ClassVar = {
-        "resid": "Use resid_response or resid_deviance.",
-        "ssr": interop.ONLY_LEAST_SQUARES,
+        **dict.fromkeys(["resid", "residuals", "resids"], "Use resid_response or resid_deviance."),
+        **interop.NOT_FOR_OTHERS,
         "llr_pvalue": "With FULL, 2 * (llf - llnull) is χ² on df_model; f_pvalue is the Wald test.",
         "prsquared": "With FULL, McFadden's R² is 1 - llf / llnull.",
     }

@@ -15,7 +15,7 @@ class SubsampledQuantRegResults(IdentityLinkResults):
 
     __module__ = "subsampled_ols"
 
-    _instead: ClassVar = dict.fromkeys(["scale", "ssr"], interop.ONLY_LEAST_SQUARES)
+    _instead: ClassVar = {"scale": interop.ONLY_LEAST_SQUARES, **interop.NOT_FOR_OTHERS}
 
     @property
     def q(self) -> float:

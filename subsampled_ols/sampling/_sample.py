@@ -53,9 +53,10 @@ class Sample:
 
     def all_rows(self, purpose: str) -> Population:
         if self.population is None:
+            cure = "Call predict(data)" if "every row" in purpose else "Leave it out"
             raise DataError(
                 f"{purpose} needs the full data, which a pickled or planned result does not hold. "
-                "Fit again from the data, or call predict(data)."
+                f"{cure} or, if every row's response is known, fit again from the data."
             )
         return self.population
 

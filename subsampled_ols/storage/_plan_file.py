@@ -37,7 +37,7 @@ from subsampled_ols.storage._schema import (
 )
 
 FORMAT = "subsampled_ols plan"
-VERSION = 3
+VERSION = 2
 
 _DAMAGE = (
     *FAILURES,

@@ -38,6 +38,11 @@ def products(layout, values):
 
 
 @pytest.fixture
+def of_arrays(y, x):
+    source, design = from_arrays(y, x, "drop", Extras())
+    return design(source)
+
+
 def compare(monkeypatch):
     def check(data, dense=False):
         layout = Layout(data.design, response=True, dense=dense)
@@ -98,7 +103,7 @@ def test_arrays_of_any_type_and_order(dtype, compare):
     for number, stored in enumerate(STORAGE):
         y = rng.random(len(x))
         for share in (0, 0.02 * (1 + number)):
-            compare(from_arrays(np.where(y < share, np.nan, y), stored(x), "drop", Extras()))
+            compare(of_arrays(np.where(y < share, np.nan, y), stored(x)))
 
 
 @pytest.mark.parametrize("p", [126, 127, 170])
@@ -106,7 +111,7 @@ def test_either_side_of_the_change_to_blas(p, compare):
     rng = np.random.default_rng(p)
     x = rng.standard_normal((400, p))
     x[70:200, 3] = np.nan
-    compare(from_arrays(rng.random(400), x, "drop", Extras()))
+    compare(of_arrays(rng.random(400), x))
 
 
 @pytest.mark.parametrize("method", ["ICNLEV", "PL", "FULL"])

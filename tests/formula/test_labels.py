@@ -72,15 +72,27 @@ def test_a_comparison_names_the_spellings_that_it_misses(yes, no, test, place, t
     with pytest.warns(FormulaWarning, match=re.escape(repr(yes[1]))) as caught:
         fit(test.format(yes[0]))
     cure = re.search(r"(?<=as in ).*(?=\.$)", str(caught[0].message))[0]
-    np.testing.assert_allclose(fit(cure).params, fit("truth == 1").params)
+    np.testing.assert_allclose(fit(cure).params, fit(f"truth == {int('!=' not in test)}").params)
 
 
 def test_a_spelling_that_never_occurs_and_text_against_numbers():
     data = labelled(["Yes"], ["No"])
-    with pytest.warns(FormulaWarning, match=r"Write lab.isin\(\['Yes'\]\)"):
+    with pytest.warns(FormulaWarning, match=r"as in ~lab.isin\(\['Yes'\]\)"):
         smols("x ~ 1", data, subset="lab != 'yes'")
     with pytest.warns(FormulaWarning, match="Leave out the quotes"):
         smols("x ~ 1", data, subset="truth != '1'")
+    with pytest.warns(FormulaWarning, match="compares 'lab' with a number"):
+        smols("x ~ 1", data, subset="lab != 1")
+
+
+def test_answers_among_other_labels():
+    with pytest.warns(FormulaWarning, match=r"lab.isin\(\['Y', 'yes'\]\)"):
+        smols("I(lab == 'yes') ~ 1", labelled(["yes", "Y"], ["no", "maybe", "unsure"]))
+    data = labelled(["yes"], ["no", "N/A", ""])
+    with pytest.warns(FormulaWarning, match="stand for none") as caught:
+        smols("I(lab == 'yes') ~ 1", data)
+    subset = eval(re.search(r"subset=(.*)\.$", str(caught[0].message))[1])
+    assert smols("I(lab == 'yes') ~ 1", data, subset=subset).params.iloc[0] == pytest.approx(0.75)
 
 
 def test_naming_both_spellings_or_folding_them_is_quiet():

@@ -240,3 +240,23 @@ def test_numbers_that_a_workbook_holds_as_text_with_a_decimal_comma(base, tmp_pa
     with pytest.raises(DataError, match="'decimal': ','"):
         smols("y ~ x", path)
     assert_same_fit(smols("y ~ x", path, read_options={"decimal": ","}), smols("y ~ x", base))
+
+
+def test_a_last_row_that_averages_and_a_subset_that_keeps_it(base, tmp_path):
+    pd.concat([base, base.tail(1).assign(g="Total Europe")]).to_csv(tmp_path / "a.csv", index=False)
+    with pytest.warns(DataWarning, match="1 row labelled 'Total Europe'"):
+        smols("y ~ x", tmp_path / "a.csv", subset="g != 'a'")
+    assert smols("y ~ x", tmp_path / "a.csv", subset="g == 'a'").nobs == 4
+
+
+def test_formulas_that_were_never_computed(base, tmp_path):
+    base.assign(y=base.y.astype(object).mask(base.x > 9, "=A2*2")).to_excel(
+        tmp_path / "a.xlsx", engine="openpyxl"
+    )
+    with pytest.warns(DataWarning, match="3 formulas with no stored value"):
+        smols("y ~ x", tmp_path / "a.xlsx")
+
+
+def test_a_code_for_missing_matches_with_decimals(base, tmp_path):
+    base.assign(y=base.y.mask(base.x > 9, -999)).to_csv(tmp_path / "a.csv", index=False)
+    assert smols("y ~ x", tmp_path / "a.csv", read_options={"na_values": ["-999"]}).nobs == 9

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.messages import counted, warn
-from subsampled_ols._helpers.spelling import ERROR_CELLS, alike
+from subsampled_ols._helpers.spelling import ERROR_CELLS, NO_ANSWERS, alike, answer, plain
 from subsampled_ols.errors import DataWarning, FormulaWarning
-from subsampled_ols.formula._factor import Factor
+from subsampled_ols.formula._factor import Factor, looks_numeric
 from subsampled_ols.formula.parsing._arithmetic import HELPERS
 from subsampled_ols.formula.parsing._rewrite import spelt
 from subsampled_ols.sources import Block
@@ -40,7 +40,7 @@ def _error_cells(factor: Factor, name: str) -> set[str]:
 def without_error_cells(factors: Sequence[Factor], block: Block) -> Block:
     for factor, name in _testing(factors):
         column = block.columns[name]
-        if errors := _error_cells(factor, name).intersection(column.labels):
+        if column.labels and (errors := _error_cells(factor, name).intersection(column.labels)):
             spoilt = np.isin(column.values, [column.labels.index(label) for label in errors])
             column = replace(column, values=np.where(spoilt, -1, column.values))
             block = replace(block, columns=block.columns | {name: column})
@@ -52,7 +52,8 @@ def count_labels(factors: Sequence[Factor], block: Block) -> LabelCounts:
     for factor, name in _testing(factors):
         column = block.columns[name]
         if column.kind != "label":
-            found[name, None] = int(column.kind != "time" and not column.missing().all())
+            if column.kind != "time" and factor.expression.texts_for(name):
+                found[name, None] = int(not column.missing().all())
             continue
         counts = np.bincount(column.values.astype(np.intp) + 1)[1:]
         present = [(column.labels[k], int(counts[k])) for k in np.flatnonzero(counts).tolist()]
@@ -80,45 +81,78 @@ def _shown(counts: Mapping[Any, int]) -> str:
     return ", ".join(f"{label!r:.80} ({counted(count)})" for label, count in [*counts.items()][:6])
 
 
+def _covering(factor: Factor, name: str, named: Hashable, labels: list[Hashable]) -> str:
+    """A test of these labels, which is negated if the factor's own test of ``named`` is."""
+    return (
+        f"{'~' * (_outcomes(factor, name, [named])[0] == ('False',))}{spelt(name)}.isin({labels})"
+    )
+
+
+def _other_type(factor: Factor, name: str, counts: dict[Hashable, int]) -> Iterator[str]:
+    """No text equals a number, so such a test has one outcome in every row."""
+    literals = factor.expression.literals.get(name, [])
+    texts = factor.expression.texts_for(name)
+    if None in counts:
+        said = answer(texts[0])
+        value = texts[0] if looks_numeric(texts[0]) or said is None else int(said)
+        cure = f"Leave out the quotes, as in {spelt(name)} == {value}"
+        yield (
+            f"compares {name!r} with text, but it was read as numbers or as True and False, which "
+            f"no text equals. {cure if looks_numeric(value) else 'Compare it with a number'}."
+        )
+    elif len(literals) > len(texts) == 0 and counts and all(isinstance(k, str) for k in counts):
+        yield (
+            f"compares {name!r} with a number, but it holds the labels {_shown(counts)}, which no "
+            "number equals. Name a label in quotes. For the codes behind a file's value labels, "
+            f"pass read_options={{'column_types': {{{name!r}: 'number'}}}}."
+        )
+
+
+def _other_spellings(
+    factor: Factor, name: str, counts: dict[Hashable, int], mentioned: set[str]
+) -> Iterator[str]:
+    missed = [text for text in factor.expression.texts_for(name) if text not in counts]
+    for group in (group for group in alike([*counts, *set(missed)]) if len(group) > 1):
+        present = {label: counts[label] for label in group if label in counts}
+        named = next((label for label in group if label in factor.expression.texts), group[0])
+        # Whoever names both spellings means both.
+        if mentioned.issuperset(present) or len(set(_outcomes(factor, name, group))) == 1:
+            continue
+        yield (
+            f"tells apart labels of {name!r} that seem to mean the same. It looks for {named!r}, "
+            f"and the data have {_shown(present)}. If they do mean the same, test for all of "
+            f"them, as in {_covering(factor, name, named, list(present))}."
+        )
+
+
+def _unanswered(name: str, counts: dict[Hashable, int], mentioned: set[str]) -> Iterator[str]:
+    blanks = {
+        label: count
+        for label, count in counts.items()
+        if label not in mentioned
+        and (plain(label) in NO_ANSWERS or str(label).strip() in ERROR_CELLS)
+    }
+    if blanks and {True, False} <= {answer(label) for label in counts if len(str(label)) > 1}:
+        yield (
+            f"counts {_shown(blanks)} in {name!r} as answers. If they stand for none, leave those "
+            f"rows out with subset={f'~{spelt(name)}.isin({list(blanks)})'!r}."
+        )
+
+
 def check_labels(factors: Sequence[Factor], found: LabelCounts) -> None:
     mentioned = {text for factor, _ in _testing(factors) for text in factor.expression.texts}
     for factor, name in _testing(factors):
         term = factor.name.strip("()") + "=" if factor.name.startswith("(") else factor.name
         counts = {label: count for (column, label), count in found.items() if column == name}
-        if counts.pop(None, 0) and name in factor.expression.compared_with_text:
-            warn(
-                f"{term} compares {name!r} with text, but it was read as numbers or as True and "
-                f"False, which no text equals. Leave out the quotes, as in {spelt(name)} == 1.",
-                FormulaWarning,
-            )
         if errors := {k: counts.pop(k) for k in sorted(_error_cells(factor, name)) if k in counts}:
             warn(
                 f"{name!r} holds {_shown(errors)}, which {term} takes for missing, so those rows "
                 "were left out. Correct them or, if they are values, recode them.",
                 DataWarning,
             )
-        for group in (group for group in alike(counts) if len(group) > 1):
-            outcomes = dict(zip(group, _outcomes(factor, name, group), strict=True))
-            # Whoever names both spellings means both.
-            if len(set(outcomes.values())) == 1 or mentioned.issuperset(group):
-                continue
-            warn(
-                f"{term} tells apart labels of {name!r} that seem to mean the same: "
-                f"{_shown({label: counts[label] for label in group})}. If they do, test for all "
-                f"of them, as in {spelt(name)}.isin({group}).",
-                FormulaWarning,
-            )
-        missed = [
-            text
-            for text in factor.expression.compared_with_text.get(name, ())
-            if text not in counts
-        ]
-        for group in alike([*counts, *missed]) if missed else ():
-            present = [label for label in group if label in counts]
-            if present and len(present) < len(group) and mentioned.isdisjoint(present):
-                warn(
-                    f"{term} looks for {next(k for k in group if k not in counts)!r}, but {name!r} "
-                    f"spells it {_shown({label: counts[label] for label in present})}. Write "
-                    f"{spelt(name)}.isin({present}).",
-                    FormulaWarning,
-                )
+        problems = [*_other_type(factor, name, counts)]
+        if None not in counts:
+            problems += _other_spellings(factor, name, counts, mentioned)
+            problems += _unanswered(name, counts, mentioned)
+        for problem in problems:
+            warn(f"{term} {problem}", FormulaWarning)

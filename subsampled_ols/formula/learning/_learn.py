@@ -7,26 +7,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsampled_ols._helpers.messages import counted, listing, warn
+from subsampled_ols._helpers.messages import warn
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.errors import DataError, DataWarning, FormulaError, FormulaWarning
+from subsampled_ols.errors import DataError, FormulaError, FormulaWarning
 from subsampled_ols.formula import _patsy
 from subsampled_ols.formula._design import Design, columns_of
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula._limits import MOST_COLUMNS, MOST_LISTED_LEVELS, too_wide
 from subsampled_ols.formula._specification import Specification
 from subsampled_ols.formula.evaluation._evaluate import Values, evaluate
-from subsampled_ols.formula.evaluation._extras import extra_name, open_extras
+from subsampled_ols.formula.evaluation._extras import open_extras
 from subsampled_ols.formula.evaluation._rows import CompleteRows
 from subsampled_ols.formula.learning import _response
 from subsampled_ols.formula.learning._planned import AllRows
 from subsampled_ols.formula.learning._scan import scan_levels
 from subsampled_ols.formula.learning._states import learn_states
+from subsampled_ols.formula.learning._totals import warn_of_totals
 from subsampled_ols.formula.learning._width import require_narrow
 from subsampled_ols.formula.parsing._algebra import parse
 from subsampled_ols.formula.parsing._case import match_case
 from subsampled_ols.formula.parsing._expression import bare_names
-from subsampled_ols.formula.parsing._rewrite import quote, quoting_hint, require_short, rewrite
+from subsampled_ols.formula.parsing._rewrite import quoting_hint, require_short, rewrite
 from subsampled_ols.sources import Block, Source
 
 _PROBE_ROWS = 256
@@ -179,31 +180,8 @@ def open_rows(
     source.prepare(columns_of(factors), also)
     if source.n_rows == source.n_empty:
         raise DataError("The data have no rows. Check the file, or the filter that made them.")
-    _warn_of_totals(source, factors)
+    warn_of_totals(source, factors)
     return CompleteRows(source, factors, missing)
-
-
-def _warn_of_totals(source: Source, factors: list[Factor]) -> None:
-    """Unless the subset looks at their label, or they lack a value that the model needs."""
-    needed = {name for factor in factors for name in factor.strict}
-    judged = columns_of([factor for factor in factors if factor.name == extra_name("subset")])
-    found = [k for k in source.totals if k.column not in judged and needed.isdisjoint(k.empty)]
-    count = sum(part.rows for part in found)
-    if not 0 < count <= source.n_rows / 2:  # a sum has at least one part
-        return
-    labels: dict[str, dict[str, None]] = {}
-    for part in found:
-        labels.setdefault(part.column, {})[part.label] = None
-    cure = "delete them"
-    if all(name in source.names for name in labels):
-        tests = (f"~{quote(k)}.fillna('').isin({list(values)})" for k, values in labels.items())
-        cure += f", or pass subset={' & '.join(tests)!r}"
-    warn(
-        f"{found[0].file} has {counted(count)} labelled "
-        f"{listing(dict.fromkeys(part.label for part in found))}, which were read as data. If "
-        f"they sum other rows, {cure}.",
-        DataWarning,
-    )
 
 
 def _first_rows(values: Values, block: Block) -> Array:
@@ -250,11 +228,13 @@ def _examine(
         column, coding = factor.compute(block)
         factor.learn_orders(block)
     if column.kind == "time" and coding is None:
-        name = factor.name
+        name, column_of = factor.name, f"df[{factor.name!r}]" if factor.column else "values"
+        since = (
+            column_of if column.values.dtype.kind == "m" else f"({column_of} - {column_of}.min())"
+        )
         raise DataError(
             f"{name} holds dates or durations, which have no natural unit. Convert it first, as "
-            f"with (df[{name!r}] - df[{name!r}].min()) / pd.Timedelta(days=1), or write "
-            f"C({name}) for a level to each value."
+            f"with {since} / pd.Timedelta(days=1), or write C({name}) for a level to each value."
         )
     factor.width = 1 if column.values.ndim == 1 else column.values.shape[1]
     categorical = coding is not None or column.kind == "label"

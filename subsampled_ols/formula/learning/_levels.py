@@ -65,8 +65,8 @@ class LevelSet:
         on_purpose = f"If its values are levels, write C({self.name})."
         if all(isinstance(label, str) and _DATE.fullmatch(label) for label in self.seen):
             raise DataError(
-                f"{self.name} holds dates as text. Convert it with pd.to_datetime and then to a "
-                f"number of days. {on_purpose}"
+                f"{self.name} holds dates as text. Convert it with pd.to_datetime, giving its "
+                f"format= if the day comes first, and then to a number of days. {on_purpose}"
             )
         words = _patsy.sorted_levels(label for label in self.seen if not looks_numeric(label))
         numeric = len(self.seen) - len(words)

@@ -113,17 +113,10 @@ class Expression:
         self.compared = Counter(self._columns[part.id] for part in operands)
         self.only_compared = {name for name in self.strict if self.compared[name] == uses[name]}
         self.texts = self._texts(nodes)
-        self.compared_with_text: dict[str, set[str]] = {}
-        for node in nodes:
-            parts = _compared(node) if isinstance(node, ast.Compare) else []
-            if isinstance(node, ast.Call) and _compared(node.func):
-                parts = [*_compared(node.func), *node.args]
-            texts = {k.value for p in parts for k in getattr(p, "elts", [p]) if _is_text(k)}
-            for part in filter(self._is_column, parts if texts else ()):
-                self.compared_with_text.setdefault(self._columns[part.id], set()).update(texts)
+        self.literals = self._literals(nodes)
         # For each column, the parts of the expression that test that column alone.
         self.tests: dict[str, list[CodeType]] = {}
-        if self.texts and not self.calls:
+        if not self.calls:
             self._find_tests(body)
         boxed = isinstance(body, ast.Call) and self._value(body.func) is BUILTINS["C"]
         inner = body.args[0] if isinstance(body, ast.Call) and boxed and body.args else body
@@ -137,6 +130,22 @@ class Expression:
             listed = isinstance(value, list | tuple | set | frozenset | dict | np.ndarray)
             values += list(islice(value, 1000)) if listed and np.iterable(value) else [value]
         return {value for value in values if isinstance(value, str)}
+
+    def _literals(self, nodes: list[ast.AST]) -> dict[str, list[object]]:
+        """For each column, the constants with which it is compared as it stands."""
+        found: dict[str, list[object]] = {}
+        for node in nodes:
+            parts = _compared(node) if isinstance(node, ast.Compare) else []
+            if isinstance(node, ast.Call) and _compared(node.func):
+                parts = [*_compared(node.func), *node.args]
+            items = [item for part in parts for item in getattr(part, "elts", [part])]
+            values = [k.value for k in items if isinstance(k, ast.Constant) and k.value is not None]
+            for part in filter(self._is_column, parts):
+                found.setdefault(self._columns[part.id], []).extend(values)
+        return found
+
+    def texts_for(self, column: str) -> list[str]:
+        return [value for value in self.literals.get(column, ()) if isinstance(value, str)]
 
     def _find_tests(self, node: ast.AST) -> None:
         columns = self._columns_in(node)
@@ -301,10 +310,6 @@ class Expression:
             constant = isinstance(self._value(node), float)
             return self._value(node.value) is np and (constant or self._elementwise(node))
         return isinstance(node, _HARMLESS_NODES)
-
-
-def _is_text(node: ast.AST) -> TypeGuard[Any]:
-    return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 
 def _is_test(node: ast.AST) -> bool:

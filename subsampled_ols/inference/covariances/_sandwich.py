@@ -43,8 +43,8 @@ def sandwich(fit: SubsampleFit, question: Question) -> Covariance:
     kind = question.kind or "HC3"
     if kind == "nonrobust" and fit.sample.scheme.residual_aware:
         raise OptionError(
-            "cov_type='nonrobust' is wrong with residual_aware, which picks rows by their "
-            "residuals. Use the default."
+            "cov_type='nonrobust' is wrong if rows are picked by their residuals, as they are with "
+            "residual_aware and by a GLM's method='auto'. Leave cov_type out."
         )
     return Covariance(
         kind, weighted_gram(fit.influence.whitened, question.total(*row_weights(fit, kind)))

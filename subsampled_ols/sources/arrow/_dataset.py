@@ -120,7 +120,10 @@ def _is_plain(dataset: ds.Dataset) -> bool:
         and getattr(dataset, "_scan_options", None) is not None
         and hasattr(dataset, "_get_fragments")
         and "FieldPath" not in str(_condition(dataset))  # columns by number
-        and not getattr(form.default_fragment_scan_options, "decryption_config", None)
+        and not (
+            isinstance(form, ds.ParquetFileFormat)
+            and getattr(form.default_fragment_scan_options, "decryption_config", None)
+        )
     )
 
 

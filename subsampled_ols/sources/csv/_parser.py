@@ -19,7 +19,12 @@ from subsampled_ols.sources.csv._numbers import MISSING
 from subsampled_ols.sources.csv._typing import Cells, plain_numbers, trimmed
 from subsampled_ols.sources.files._io import File
 
-_TOTAL = r"(?i)^\s*((\S+ ){0,3}(sub-?)?totals?( \(?(\d+|all[a-z ]*)\)?)?|sum):?\s*$"
+_SUM = r"(sub-?)?tota(l|ls|le|al)|(ins)?gesamt|summe"
+_TOTAL = rf"(?i)^\s*((\S+ ){{0,3}}({_SUM})( \(?(\d+|all[a-z ]*)\)?)?|sum)[:*]?\s*$"
+# These may be ordinary labels too, so they count only in a file's last rows, and if they are rare.
+_LIKE_TOTAL = rf"(?i)^\s*(({_SUM})\b.{{0,40}}|all|overall|average|mean|sd)[:*]?\s*$"
+_TOTAL_STEMS = (b"otal", b"OTAL", b"otaal", b"esamt", b"Summe")
+_LAST_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,11 @@ class Parser:
 
     @cached_property
     def _spellings(self) -> list[str]:
-        return MISSING if self.options.na_values is None else list(self.options.na_values)
+        if (given := self.options.na_values) is None:
+            return MISSING
+        whole = [] if self.legacy else [text for text in given if re.fullmatch(r"-?\d+", text)]
+        ends = [mark + "0" * count for mark in self.options.decimal or "." for count in (1, 2)]
+        return [*given, *(text + end for text in whole for end in ends)]  # -999 is also -999.0
 
     def parse(self, chunk: Chunk) -> Parsed:
         text, width = self._respaced(chunk.text), len(self.dialect.names)
@@ -79,7 +88,9 @@ class Parser:
             blank = _blank_rows(table)
             if runs_on:
                 self._require_closed_quotes(table)
-        totals = _totals(table, self.dialect.names) if sums else Counter()
+        totals = (
+            _totals(table.filter(~blank), self.dialect.names, chunk.last) if sums else Counter()
+        )
         rows, n_empty = self._rows(table, blank, gaps)
 
         def column(table: pa.Table, name: str) -> pa.Array:
@@ -101,15 +112,14 @@ class Parser:
     def _may_hold_totals(self, chunk: Chunk) -> bool:
         """A search for a fixed word costs next to nothing beside parsing every column."""
         ends = (
-            rb"[sS]?( [^\r\n]{1,20}?)?[: \"]*[\r\n"
+            rb"[seS]?( [^\r\n]{1,20}?)?[:* \"]*[\r\n"
             + re.escape(self.dialect.delimiter).encode()
             + b"]"
         )
-        if any(
-            word in chunk.text and re.search(word + ends, chunk.text) for word in (b"otal", b"OTAL")
-        ):
+        if any(word in chunk.text and re.search(word + ends, chunk.text) for word in _TOTAL_STEMS):
             return True
-        return chunk.last and b"sum" in chunk.text[-(2**16) :].lower()
+        ending = b"".join(chunk.text[-(2**16) :].rstrip(b' \t\r\n,;|"').splitlines()[-_LAST_ROWS:])
+        return chunk.last and bool(re.search(rb"(?i)sum|tota|all|average|mean|sd", ending))
 
     def _respaced(self, text: bytes) -> bytes:
         if self.dialect.aligned:
@@ -231,7 +241,7 @@ class Parser:
         lines = text.decode().replace("\r\n", "\n").replace("\r", "\n").split("\n")
         first = re.split("[\r\n]", row.text)[0]
         where = f"Line {chunk.line + lines.index(first) + 1:,}" if first in lines else "A line"
-        notes = ""
+        notes = " Notes under the table need 'skip_footer'." if chunk.last else ""
         if chunk.notes and first in lines and lines.index(first) >= chunk.lines - chunk.notes:
             notes = (
                 " If those are notes under the table, pass read_options="
@@ -277,10 +287,15 @@ def _blank_rows(table: pa.Table) -> Array:
     return blank
 
 
-def _totals(table: pa.Table, names: list[str]) -> Counter[tuple[str, str, tuple[str, ...]]]:
+def _totals(
+    table: pa.Table, names: list[str], last: bool
+) -> Counter[tuple[str, str, tuple[str, ...]]]:
     found: Counter[tuple[str, str, tuple[str, ...]]] = Counter()
     for place, name in enumerate(names):
         marked = pc.match_substring_regex(table.column(place), _TOTAL).fill_null(False)
+        alike = pc.match_substring_regex(table.column(place), _LIKE_TOTAL).fill_null(False)
+        if last and not pc.any(alike[:-_LAST_ROWS]).as_py() and len(table) > 3 * _LAST_ROWS:
+            marked = pc.or_(marked, alike)
         if not pc.any(marked).as_py():
             continue
         for row in zip(*table.filter(marked).to_pydict().values(), strict=True):

@@ -241,13 +241,14 @@ class ColumnType:
                 f"{listing(sorted(self._spelt_missing))} in the text column {self.name!r} of "
                 f"{path} was read as missing, in {self._spelt_missing.total():,} of its rows. If "
                 "it is a level, list the true spellings of missing in read_options['na_values']; "
-                "if not, list it there to say so."
+                "if not, list it there to say so, beside any others that the file has."
             )
         if self._errors and not self.is_text:
             self.warning = (
                 f"{listing(sorted(self._errors))} in column {self.name!r} of {path} was read as "
                 f"missing, in {self._errors.total():,} of its rows. Correct those cells or, to "
-                "accept this, list them in read_options['na_values']."
+                "accept this, list them in read_options['na_values'], beside 'NA' and any other "
+                "spellings of missing in the file."
             )
         if len(self.decimals) < 2:
             return

@@ -141,14 +141,14 @@ class RemoteFile(VirtualFile):
         self._head = b""  # which is read several times, to tell the format and the columns
         self.ranges, self._asked = True, False
         if store.web:  # a server that knows no ranges sends everything
-            self._head = store.call(shown, lambda: store.system.cat_file(path, 0, 1))
+            self._head = store.call(shown, lambda: store.system.cat_file(path, start=0, end=1))
             if len(self._head) == 1 and not self.size:
                 self._head = store.call(shown, lambda: store.system.cat_file(path))
             if len(self._head) != 1:
                 self.ranges, self.size = False, len(self._head)
 
     def _request(self, start: int, stop: int) -> bytes:
-        content: bytes = self._store.system.cat_file(self._path, start, stop)
+        content: bytes = self._store.system.cat_file(self._path, start=start, end=stop)
         if len(content) != stop - start:
             raise ConnectionError(f"{len(content):,} bytes came in place of {stop - start:,}")
         return content

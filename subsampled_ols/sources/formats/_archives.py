@@ -22,7 +22,7 @@ class Member(Copy):
 def _is_table(name: str) -> bool:
     path = PurePosixPath(name.lower())
     hidden = any(part.startswith((".", "__macosx")) for part in path.parts)
-    return not (hidden or path.suffix in _DOCUMENTS or path.stem.startswith(_DOCUMENT_NAMES))
+    return not (hidden or path.suffix in _DOCUMENTS or path.stem in _DOCUMENT_NAMES)
 
 
 def unpacked(path: File, options: ReadOptions) -> VirtualFile:

@@ -172,11 +172,12 @@ class Tables(VirtualFile):
         texts = [labels.get(code, str(code)) for code in codes]
         bare = [code for code in codes if code not in labels]
         if len(bare) > _MOST_UNLABELLED:
+            pairs = (f"{code}: {text}" for code, text in labels.items())
             self.caveats[name] = (
                 f"Column {name!r} of {self} has value labels, so it was read as levels, though "
                 f"{len(bare):,} of its values have none. For its numbers, pass read_options="
                 f"{{'column_types': {{{name!r}: 'number'}}}}, and leave out with subset= any of "
-                f"the labelled codes that mean missing: {listing(labels.items())}."
+                f"the labelled codes that mean missing: {listing(pairs)}."
             )
         levels = list(dict.fromkeys(texts if ordered else [*map(str, bare), *sorted(texts)]))
         places = pa.array(pd.Index(levels).get_indexer(texts), pa.int32())

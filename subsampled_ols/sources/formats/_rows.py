@@ -3,13 +3,14 @@
 import datetime
 import io
 import json
+import re
 import warnings
 from collections.abc import Iterator
 from itertools import islice
 from typing import IO, Any
 
-from subsampled_ols._helpers.messages import listing
-from subsampled_ols.errors import FileError, OptionError
+from subsampled_ols._helpers.messages import counted, listing, warn
+from subsampled_ols.errors import DataWarning, FileError, OptionError
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.files._io import File, decompressed
 from subsampled_ols.sources.formats._converted import Text, require_room
@@ -78,6 +79,25 @@ def _chosen(path: File, sheets: list[_Worksheet], wanted: str | int | None) -> _
     return (filled or sheets)[0]
 
 
+def _warn_of_formulas(path: File, sheet: _Worksheet) -> None:
+    """A program that writes a formula seldom computes it, and the cell then reads as empty."""
+    count, rest = 0, b""
+    with sheet._get_source() as content:
+        while piece := content.read(2**20):
+            cells, _, rest = (rest + piece).rpartition(b"</row>")
+            count += len(
+                re.findall(
+                    rb'<c (?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>', cells
+                )
+            )
+    if count:
+        warn(
+            f"{path} has {counted(count, 'formula')} with no stored value, which were read as "
+            "empty. Open and save the workbook in a spreadsheet, so that they are computed.",
+            DataWarning,
+        )
+
+
 def workbook(path: File, file: IO[bytes], options: ReadOptions) -> Text:
     import openpyxl
 
@@ -85,6 +105,7 @@ def workbook(path: File, file: IO[bytes], options: ReadOptions) -> Text:
         warnings.filterwarnings("ignore", module="openpyxl")
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         sheet = _chosen(path, book.worksheets, options.sheet)
+        _warn_of_formulas(path, sheet)
         return Text(path, _filled_rows(path, sheet, options.decimal or "."))
 
 
@@ -112,8 +133,8 @@ def json_lines(path: File, options: ReadOptions) -> Text:
                 if nested and (record or line.strip() != "{}"):
                     raise FileError(
                         f"Line {number:,} of {path} is not a record of JSON Lines: {line[:60]!r}. "
-                        "The file is damaged there or, if it is one JSON document, pass "
-                        "pd.read_json(path) as the data."
+                        "The file is damaged there, or its values are nested. Read such JSON with "
+                        "pd.json_normalize, or pd.read_json and its orient=, and pass the frame."
                     )
                 names.update(dict.fromkeys(record))
                 yield [_json_cell(record.get(name)) for name in names]

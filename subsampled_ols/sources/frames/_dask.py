@@ -27,7 +27,7 @@ from subsampled_ols.sources.segments._base import Part
 from subsampled_ols.sources.segments._blocks import BlockSegments
 
 _STAMPED_ROWS = 64
-_AT_ONCE = 16  # sampled partitions that are computed together
+_AT_ONCE = 32  # sampled partitions that are computed together
 
 Job = Callable[[pd.DataFrame, int], Any]
 Convert = Callable[[pd.Series, str], Column]
@@ -210,8 +210,10 @@ class _Partitions(BlockSegments):
         frame, keys = self.whole._frame, [self.whole._keys[name] for name in names]
         for first in range(0, len(numbers), _AT_ONCE):
             batch = numbers[first : first + _AT_ONCE]
-            # One at a time, since Dask would fuse neighbours once their columns are chosen.
-            parts = dask.base.compute(*(frame.partitions[k][keys] for k in batch))
+            tasks = frame.partitions[batch][keys].to_delayed()
+            if len(tasks) != len(batch):  # Dask fused neighbours once their columns were chosen
+                tasks = [frame.partitions[k][keys] for k in batch]
+            parts = dask.base.compute(*tasks)
             for number, part in zip(batch, parts, strict=True):
                 stamp = self._stamps.setdefault((number, *names), _stamp(part))
                 yield _checked(partial(_block, convert=to_column), keys, 0, stamp, part)
