@@ -104,8 +104,8 @@ class Glm(Estimator):
             needs = family.needs
             if self.counts_events() and high == low + 1 and np.isin(y, [low, high]).all():
                 needs = (
-                    f"lie from 0 to 1. Name the code that means yes, as in I({response} == {high:g})"
-                    f" or, if {low:g} means yes, the same with that"
+                    f"lie from 0 to 1. Name the code that means yes, as in "
+                    f"I({response} == {high:g}) or, if {low:g} means yes, the same with that"
                 )
             raise DataError(
                 f"The response runs from {low:g} to {high:g} in some rows, but in the "

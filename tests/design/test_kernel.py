@@ -37,12 +37,12 @@ def products(layout, values):
     ]
 
 
-@pytest.fixture
 def of_arrays(y, x):
     source, design = from_arrays(y, x, "drop", Extras())
     return design(source)
 
 
+@pytest.fixture
 def compare(monkeypatch):
     def check(data, dense=False):
         layout = Layout(data.design, response=True, dense=dense)

@@ -15,7 +15,7 @@ NEW = pd.DataFrame({"x": [-1.0, 2.0], "g": ["a", "b"]})
 
 
 def numbers(results):
-    other = results.fit(target="beta0")
+    other = results if results.target == "beta0" else results.fit(target="beta0")
     found = [*results.params, *results.bse, *results.pvalues, *other.bse, *results.predict(NEW)]
     return [*found, results.f_pvalue, results.nobs, results.fraction, len(results.warnings)]
 

@@ -19,7 +19,7 @@ class BlockFit(Whitening):
 
     def __init__(self, fit: Fit, purpose: str, *, dense: bool = False, exact: bool = True) -> None:
         """Without ``exact`` the design is taken to be well conditioned, which saves a pass."""
-        population, self._estimate = fit.sample.all_rows(purpose), fit.estimate
+        population, self.estimate = fit.sample.all_rows(purpose), fit.estimate
         self.data, self._estimator = population.data, fit.estimator
         careful = exact and not population.exact.well_conditioned
         super().__init__(fit.design, fit.estimate.root, careful=careful, dense=dense)
@@ -34,14 +34,14 @@ class BlockFit(Whitening):
         return leverage_map(self.layout, self.root)
 
     def terms(self, block: Submatrix) -> RowTerms:
-        return self._estimator.terms(block.observed, block.times(self._predictor), self._estimate)
+        return self._estimator.terms(block.observed, block.times(self._predictor), self.estimate)
 
     def influence(self, block: Submatrix, *, leverage: bool = False) -> Influence:
         """Without the rows themselves, and with a leverage of 0 unless it is asked for."""
         terms = self.terms(block)
         weight = self._estimator.leverage_weight(terms) if leverage else 0.0
         h = block.squares(self._leverage)[0] * weight if np.any(weight) else np.zeros(1)
-        return Influence(np.empty(0), terms.residual, h, self._estimate.scale * terms.variance)
+        return Influence(np.empty(0), terms.residual, h, self.estimate.scale * terms.variance)
 
 
 def classical(fit: Fit, question: Question) -> Covariance:

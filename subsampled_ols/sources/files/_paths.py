@@ -7,6 +7,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import cache
 from itertools import takewhile
 from pathlib import Path, PurePath, PurePosixPath
 from typing import TypeVar
@@ -224,7 +225,15 @@ def expand(
                 tails.append(file.relative_to(folder) if only else file)
     if not files:
         raise FileError(f"{listing(map(os.fspath, places))} is empty. Check what wrote it.")
-    counts = Counter(os.path.realpath(k) if isinstance(k, Path) else str(k) for k in files)
+    folder_of = cache(os.path.realpath)  # a lake has many files to a folder
+
+    def real(file: File) -> str:
+        if not isinstance(file, Path):
+            return str(file)
+        linked = file.is_symlink()
+        return os.path.realpath(file) if linked else os.path.join(folder_of(file.parent), file.name)
+
+    counts = Counter(map(real, files))
     if repeated := [file for file, count in counts.items() if count > 1]:
         warn(
             f"{listing(repeated)} is named more than once, or linked, so its rows count twice.",
