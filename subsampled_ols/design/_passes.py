@@ -51,6 +51,8 @@ class DesignData:
 
     def __init__(self, design: Design, rows: CompleteRows) -> None:
         self.design, self.rows, self.source = design, rows, rows.source
+        # For a share of the data, the Gram matrix of each block, from which its error follows.
+        self.block_grams: dict[range, list[Array]] = {}
 
     @classmethod
     def of(cls, learnt: Learnt, *, shift_response: bool = True) -> Self:

@@ -2,19 +2,27 @@
 
 import operator
 from collections.abc import Callable
+from functools import partial, reduce
 
 import numpy as np
 
 from subsampled_ols._helpers import linalg
 from subsampled_ols._helpers.linalg import Solution
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import DesignData, Layout, Submatrix, add_pieces
+from subsampled_ols.design import DesignData, Layout, Submatrix, add_pieces, build
+from subsampled_ols.formula import Values
+from subsampled_ols.sources import Block
 
 _SMALL_CELLS = 50_000  # below this QR takes no time, so its last digits come free
+_MOST_KEPT_COLUMNS = 100
 
 
 def _gram(block: Submatrix) -> list[Array]:
     return block.gram(block.weights)
+
+
+def _gram_of_block(layout: Layout, values: Values, block: Block) -> tuple[range, list[Array]]:
+    return range(block.start, block.start + block.size), _gram(build(layout, values))
 
 
 def _rooted(block: Submatrix) -> Array:
@@ -42,7 +50,12 @@ def factor_all_rows(data: DesignData) -> Solution:
     small = data.source.n_rows * design.p <= _SMALL_CELLS
     if not small:
         layout = Layout(design, response=True)
-        pieces = data.fold(layout, _gram, add_pieces, "Gram matrix", padded=True)
+        if data.source.partial and design.p <= _MOST_KEPT_COLUMNS:
+            job = partial(_gram_of_block, layout)
+            data.block_grams = dict(data.rows.map(job, "Gram matrix", layout.block_rows))
+            pieces = reduce(add_pieces, data.block_grams.values())
+        else:
+            pieces = data.fold(layout, _gram, add_pieces, "Gram matrix", padded=True)
         gram = layout.assemble(pieces)
         solution = linalg.from_gram(
             gram, _shifted_by(data, lambda c: c @ gram[: len(c), : len(c)] @ c), design.indicators

@@ -14,7 +14,7 @@ import numpy as np
 
 from subsampled_ols._helpers.linalg import weighted_gram
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import Submatrix, build
+from subsampled_ols.design import build
 from subsampled_ols.fitting import Fit, SubsampleFit
 from subsampled_ols.formula import Values, evaluate
 from subsampled_ols.inference._records import Covariance, Deletions, Question
@@ -45,13 +45,16 @@ def _of_short(rows: BlockFit, labels: SegmentLabels, values: Values, _: Block) -
     return [(numbers, sums, flat.reshape(-1, k, k))]
 
 
-def _sums(rows: BlockFit, block: Submatrix) -> tuple[Array, Array]:
+def _sums(rows: BlockFit, span: range, values: Values) -> tuple[Array, Array]:
     root, p = rows.root, len(rows.root)
     if rows.residual and not rows.careful:  # then the Gram matrix of [X, y] holds the scores too
-        gram = rows.layout.assemble(block.gram(block.weights))
+        if (pieces := rows.data.block_grams.get(span)) is None:
+            block = build(rows.layout, values)
+            pieces = block.gram(block.weights)
+        gram = rows.layout.assemble(pieces)
         score = gram[:p, p] - gram[:p, :p] @ rows.estimate.coefficients
         return score @ root, root.T @ gram[:p, :p] @ root
-    terms = rows.terms(block)
+    terms = rows.terms(block := build(rows.layout, values))
     weights = np.broadcast_to(terms.curvature, terms.residual.shape)
     (curvature,) = rows.grams(rows.pieces(block, weights))
     return block.transposed_times(terms.residual)[:p] @ root, curvature
@@ -65,7 +68,7 @@ def _of_long(rows: BlockFit, labels: SegmentLabels, values: Values, source: Bloc
         if first < last:
             values = evaluate(rows.layout.design.used, source.slice(start, stop - start), known)
         if values.rows.count:
-            score, curvature = _sums(rows, build(rows.layout, values))
+            score, curvature = _sums(rows, range(source.start + start, source.start + stop), values)
             found.append((np.array([number]), score[None], curvature[None]))
     return found
 
