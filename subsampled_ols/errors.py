@@ -21,6 +21,10 @@ class DataError(SubsampledOLSError, ValueError):
     """The data cannot give the answer asked for."""
 
 
+class _TooFewRowsError(DataError):
+    """More rows might give the answer, which matters where only a share of them was read."""
+
+
 class FileError(DataError, OSError):
     """A file is damaged, ambiguous, or changed while in use."""
 

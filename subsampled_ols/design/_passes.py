@@ -12,7 +12,7 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._build import build, strips
 from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._submatrix import Submatrix
-from subsampled_ols.errors import DataError
+from subsampled_ols.errors import _TooFewRowsError
 from subsampled_ols.formula import (
     CompleteRows,
     Design,
@@ -63,7 +63,7 @@ class DesignData:
     @cached_property
     def n(self) -> int:
         if (n := self.rows.total()) <= self.design.p:
-            raise DataError(
+            raise _TooFewRowsError(
                 f"Too few rows: {n:,} are complete, and {self.design.p:,} columns "
                 "need more than that. Use more rows or fewer terms."
             )

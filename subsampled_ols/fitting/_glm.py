@@ -11,7 +11,7 @@ import numpy as np
 
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData, Layout, Linear, Submatrix
-from subsampled_ols.errors import DataError
+from subsampled_ols.errors import DataError, _TooFewRowsError
 from subsampled_ols.fitting._estimator import Bread, Estimate, Estimator, RowTerms
 from subsampled_ols.fitting._families import FAMILIES, LINKS
 from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, Sums, Totals, WhitenedRows
@@ -190,7 +190,7 @@ class Glm(Estimator):
                     if rows.sample.population is None
                     else "Use method='auto', which seeks rare events, a larger r or method='FULL'."
                 )
-            raise DataError(
+            raise _TooFewRowsError(
                 f"The response is {weighted / total:g} in every row of the {where}, so there is "
                 f"nothing to fit. {cure}"
             )
@@ -238,7 +238,7 @@ class Glm(Estimator):
         raise self._no_convergence()
 
     def _no_convergence(self) -> DataError:
-        return DataError(
+        return _TooFewRowsError(
             f"The fit did not converge. With the {self.link} link the best fit may need an "
             "impossible mean, or the predictors may nearly separate the responses. Use the "
             f"{'logit' if self.counts_events() else 'log'} link if you have not, or fewer terms."
@@ -273,7 +273,7 @@ class Glm(Estimator):
             if null.all():
                 if isinstance(sample, DrawnSample):  # this raises if the data are to blame
                     self.on_census(Census.of(Population(sample.population.data)))
-                raise DataError(f"No coefficient has a finite estimate. {separation}")
+                raise _TooFewRowsError(f"No coefficient has a finite estimate. {separation}")
         freedom = sample.n * (
             1 - len(t) / (len(sample.y) if isinstance(sample, Subsample) else sample.n)
         )

@@ -11,7 +11,7 @@ from subsampled_ols._helpers.checks import refuse_options, seed_from
 from subsampled_ols._helpers.progress import reporting
 from subsampled_ols._helpers.threads import blas_threads_for
 from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Seed
-from subsampled_ols.errors import DataError, InputTypeError, OptionError
+from subsampled_ols.errors import InputTypeError, OptionError, _TooFewRowsError
 from subsampled_ols.fitting import Estimator, fit_sample
 from subsampled_ols.formula import Specification
 from subsampled_ols.inference import Inference, InferenceOptions, analyse
@@ -205,7 +205,7 @@ class BaseModel(StatsmodelsModel, Generic[R]):
     def _fit(self, sampling: SamplingOptions, options: InferenceOptions) -> R:
         try:
             inference = _inference(self._estimator, sampling, options, self._population)
-        except DataError as error:
+        except _TooFewRowsError as error:
             if self._population.segments.fraction == 1:
                 raise
             raise of_rows_read(error) from None

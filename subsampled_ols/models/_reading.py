@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Self
@@ -11,7 +12,12 @@ import numpy as np
 from subsampled_ols._helpers.messages import warn, withholding
 from subsampled_ols._helpers.progress import progress_bar
 from subsampled_ols.design import DesignData
-from subsampled_ols.errors import DataError, FileError, InputTypeError, OptionError
+from subsampled_ols.errors import (
+    DataError,
+    InputTypeError,
+    OptionError,
+    _TooFewRowsError,
+)
 from subsampled_ols.fitting import Estimator
 from subsampled_ols.formula import functions_named
 from subsampled_ols.inference import Inference, Reference
@@ -100,9 +106,7 @@ class Reader:
             return self._part(segments, count, seed, *remarks)
         except UnsplittableError as reason:
             remark = f"All the data were read. {reason}"
-        except FileError:
-            raise
-        except DataError as error:
+        except _TooFewRowsError as error:
             raise of_rows_read(error) from None
         return self.whole(remark)
 
@@ -126,15 +130,12 @@ class Reader:
         with progress_bar("Reading to the margin", None) as advance:
             while count < segments.count:
                 excess = math.inf
-                with withholding() as warnings:  # only those of the last round hold
-                    try:
-                        population = self._part(segments, count, seed)
-                        advance(population.data.source.n_rows - rows)
-                        rows = population.data.source.n_rows
-                        excess = _excess(inference := fit(population), margin)
-                    except DataError as error:  # more rows may mend it, unless it is a bad value
-                        if not _is_for_lack_of_rows(error):
-                            raise
+                # Only the last round's warnings hold.
+                with withholding() as warnings, suppress(_TooFewRowsError):
+                    population = self._part(segments, count, seed)
+                    advance(population.data.source.n_rows - rows)
+                    rows = population.data.source.n_rows
+                    excess = _excess(inference := fit(population), margin)
                 if excess <= 1:
                     for warning in warnings:
                         warn(*warning)
@@ -144,19 +145,7 @@ class Reader:
             return _judged(fit(self._part(segments, segments.count, seed, remark)), margin)
 
 
-_LACK_OF_ROWS = (
-    *("no rows", "no row", "No row is complete", "Too few rows", "nothing to fit"),
-    *("finite estimate", "did not converge", "design is zero", "in one cluster"),
-)
-
-
-def _is_for_lack_of_rows(error: DataError) -> bool:
-    return not isinstance(error, FileError) and any(k in str(error) for k in _LACK_OF_ROWS)
-
-
 def of_rows_read(error: DataError) -> DataError:
-    if not _is_for_lack_of_rows(error):
-        return error
     return DataError(f"{error} Only a share of the data was read, so try a larger fraction first.")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.linalg import Solution
 from subsampled_ols.design import DesignData
-from subsampled_ols.errors import DataError
+from subsampled_ols.errors import _TooFewRowsError
 from subsampled_ols.formula import CONSTANT_ONLY
 from subsampled_ols.sampling._exact import factor_all_rows
 from subsampled_ols.sampling._segments import SegmentDraw
@@ -37,7 +37,7 @@ class Population:
         """Least squares on all rows."""
         solution = factor_all_rows(self.data)
         if not solution.rank:
-            raise DataError("Every column of the design is zero. Check the terms.")
+            raise _TooFewRowsError("Every column of the design is zero. Check the terms.")
         return solution
 
     def gram_inverse(self) -> GramInverse:

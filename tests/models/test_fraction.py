@@ -223,3 +223,11 @@ def test_the_command(path, capsys):
     assert str(smols("y ~ x", path, fraction=0.25, rng=1).summary()) in capsys.readouterr().out
     assert main(["y ~ x", str(path), "--margin", "x=0.5", "--format", "csv"]) == 0
     assert "20.00% of the data were read" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::subsampled_ols.InferenceWarning")
+def test_a_share_with_no_event_says_so_and_a_margin_reads_on(path):
+    formula = "I((segment == 7) & (w > 1.5)) ~ x"
+    with pytest.raises(DataError, match="try a larger fraction"):
+        smglm(formula, path, family="binomial", fraction=0.2, rng=1)
+    assert smglm(formula, path, family="binomial", margin={"x": 0.3}, rng=1).fraction == 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from subsampled_ols._helpers.messages import counted, warn
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.errors import DataError, DataWarning
+from subsampled_ols.errors import DataError, DataWarning, _TooFewRowsError
 from subsampled_ols.formula._design import columns_of
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula.evaluation._comparisons import check_labels, count_labels
@@ -110,11 +110,11 @@ class CompleteRows:
                 "missing='drop' to leave those rows out."
             )
         if counts.excluded == self.source.n_rows:
-            raise DataError(
+            raise _TooFewRowsError(
                 "The subset, or weights of 0, leave no row. Check subset= and weights=."
             )
         if not counts.complete:
-            raise DataError(
+            raise _TooFewRowsError(
                 f"No row is complete: values are missing in {_by_name(counts.missing)}. Leave out "
                 "or fill in the column that is empty."
             )

@@ -9,7 +9,7 @@ import numpy as np
 
 from subsampled_ols._helpers.messages import warn
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.errors import DataError, FormulaError, FormulaWarning
+from subsampled_ols.errors import DataError, FormulaError, FormulaWarning, _TooFewRowsError
 from subsampled_ols.formula import _patsy
 from subsampled_ols.formula._design import Design, columns_of
 from subsampled_ols.formula._factor import Factor
@@ -179,7 +179,9 @@ def open_rows(
 ) -> CompleteRows:
     source.prepare(columns_of(factors), also)
     if source.n_rows == source.n_empty:
-        raise DataError("The data have no rows. Check the file, or the filter that made them.")
+        raise _TooFewRowsError(
+            "The data have no rows. Check the file, or the filter that made them."
+        )
     warn_of_totals(source, factors)
     return CompleteRows(source, factors, missing)
 

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 from subsampled_ols._helpers.messages import listing, warn
 from subsampled_ols._helpers.spelling import ERROR_CELLS, alike, answer
-from subsampled_ols.errors import DataError, FormulaWarning
+from subsampled_ols.errors import DataError, FormulaWarning, _TooFewRowsError
 from subsampled_ols.formula._factor import Factor, how_to_convert, looks_numeric
 from subsampled_ols.formula.parsing._rewrite import quote, spelt
 from subsampled_ols.sources import Column
@@ -30,7 +30,7 @@ def event(response: Factor, levels: list[Hashable]) -> tuple[Factor, str]:
         warn(f"The levels of {name} are spelt almost alike: {listing(levels)}.", FormulaWarning)
         groups = [[level] for level in levels]
     if len(groups) < 2:
-        raise DataError(
+        raise _TooFewRowsError(
             f"The response {name} is {listing(groups[0] if groups else levels)} in every row that "
             "has an answer, so there is nothing to fit. Check that empty cells do not stand for "
             "the other answer."

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsampled_ols.errors import DataError, FormulaError
+from subsampled_ols.errors import FormulaError, _TooFewRowsError
 from subsampled_ols.formula import _patsy
 from subsampled_ols.formula._design import columns_of
 from subsampled_ols.formula._factor import Factor, finite_arguments
@@ -91,7 +91,7 @@ def learn_states(factors: list[Factor], source: Source) -> None:
                         transform.memorize_chunk(*summary[0], **summary[1])
         for place, ((factor, number), transform) in enumerate(zip(jobs, transforms, strict=True)):
             if place in empty:
-                raise DataError(
+                raise _TooFewRowsError(
                     f"No row is complete: {factor.name} has no finite value to learn from. Leave "
                     "the term out, or fill in its column."
                 )

@@ -12,7 +12,7 @@ import pandas as pd
 
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import build
-from subsampled_ols.errors import DataError, OptionError
+from subsampled_ols.errors import OptionError, _TooFewRowsError
 from subsampled_ols.fitting import Fit, RowTerms, SubsampleFit
 from subsampled_ols.formula import Values
 from subsampled_ols.inference._records import Covariance, Inference, Question
@@ -133,7 +133,7 @@ def effective_clusters(inference: Inference, loadings: Array) -> Array:
 
 def _require_several(sums: Array) -> int:
     if len(sums) < 2:
-        raise DataError("All rows are in one cluster. Clustering needs many; check groups=.")
+        raise _TooFewRowsError("All rows are in one cluster. Clustering needs many; check groups=.")
     return len(sums)
 
 
