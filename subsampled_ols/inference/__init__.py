@@ -30,3 +30,4 @@ from subsampled_ols.inference._wald import (
 from subsampled_ols.inference.covariances._clusters import CLUSTERING_NOTE
 from subsampled_ols.inference.covariances._population_form import share_population_pass
 from subsampled_ols.inference.covariances._sandwich import variance_parts
+from subsampled_ols.inference.covariances._segments import degrees_of_freedom

@@ -1,9 +1,9 @@
 """Read a share of the data: a given fraction, or as much as a margin of error takes."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Self
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from subsampled_ols._helpers.messages import warn, withholding
 from subsampled_ols._helpers.progress import progress_bar
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData
 from subsampled_ols.errors import (
     DataError,
@@ -20,7 +21,7 @@ from subsampled_ols.errors import (
 )
 from subsampled_ols.fitting import Estimator
 from subsampled_ols.formula import functions_named
-from subsampled_ols.inference import Inference, Reference
+from subsampled_ols.inference import Inference, Reference, degrees_of_freedom
 from subsampled_ols.sampling import (
     FEWEST_SEGMENTS,
     Population,
@@ -32,6 +33,8 @@ from subsampled_ols.sampling import (
 from subsampled_ols.sources import Segments, Source, UnsplittableError
 
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 4.0
+_DOUBTFUL_EXCESS = 1.35  # which doubles the number of segments
+_FEWEST_DF = 5
 _SPARE = 1.1  # so that a round seldom falls just short
 
 
@@ -72,16 +75,19 @@ class Reader:
     source: Source
     design: Callable[[Source], DesignData]
     estimator: Estimator
+    levels: dict[str, Sequence[Hashable]] = field(default_factory=dict)  # once all rows were read
 
     def whole(self, *remarks: str) -> Population:
         population = self.estimator.population(self.design(self.source))
         population.segments = SegmentDraw(remarks=remarks)
+        factors = population.data.design.factors
+        self.levels.update({name: factor.levels or () for name, factor in factors.items()})
         return population
 
     def _part(self, segments: Segments, count: int, seed: int, *remarks: str) -> Population:
         part = draw_segments(segments, count, seed)
         population = self.estimator.population(data := self.design(part))
-        population.segments = replace(describe(part, data, seed), remarks=remarks)
+        population.segments = replace(describe(part, data, seed, self.levels), remarks=remarks)
         return population
 
     def _segments(self) -> Segments:
@@ -153,19 +159,32 @@ def _excess(inference: Inference, margin: Mapping[str, float]) -> float:
     """The largest ratio of a half-width to its margin; infinite if one is not known yet."""
     fit, design, ratios = inference.fit, inference.fit.design, []
     for name, width in margin.items():
-        level, term = name not in design.names, name.partition("[")[0]
-        if fit.sample.partial and level and "[" in name and term in design.factors:
+        level = name not in design.names
+        if fit.sample.partial and level and any(f"{factor}[" in name for factor in design.factors):
             return math.inf  # it may be a level that has not been read yet
         rows = (
             functions_named(design, name) if level else np.eye(design.p)[[design.names.index(name)]]
         )
         loadings = fit.functions(rows)[1]
-        critical = Reference.of(inference, loadings).critical(0.025)
-        ratios.append(np.max(critical * np.sqrt(inference.variances(loadings))) / width)
+        reference = Reference.of(inference, loadings)
+        ratio = np.max(reference.critical(0.025) * np.sqrt(inference.variances(loadings))) / width
+        doubtful = _is_doubtful(inference, name, rows, loadings)
+        ratios.append(max(ratio, _DOUBTFUL_EXCESS) if doubtful else ratio)
     unknown = np.isnan(ratios).any() or (
         fit.sample.partial and (fit.fits_exactly or min(ratios) < 1e-9)
     )
     return math.inf if unknown else float(max(ratios))
+
+
+def _is_doubtful(inference: Inference, name: str, rows: Array, loadings: Array) -> bool:
+    """Whether an interval may be narrow only because of what has not been read."""
+    draw, deletions = inference.fit.sample.segments, inference.question.deletions
+    if deletions is None:
+        return False
+    skewed = rows[:, list(deletions.too_skewed)].any()
+    few = degrees_of_freedom(deletions.steps, loadings).min() < _FEWEST_DF
+    lacking = any(factor in name or name == "Intercept" for factor in draw.lacking)
+    return bool(skewed or lacking or draw.uneven or few)
 
 
 def _remarked(inference: Inference, remark: str) -> Inference:

@@ -67,7 +67,9 @@ def _shade(ax: Axes, edges: Array, counts: Array) -> QuadMesh:
 
 def _drawn(results: BaseResults) -> Subsample:
     if not isinstance(sample := check_results(results)._fit.sample, Subsample):
-        raise OptionError("A FULL fit has no sample to plot. Fit with a sampling method or r=.")
+        raise OptionError(
+            f"A {results.method} fit has no sample to plot. Fit with a sampling method or r=."
+        )
     return sample
 
 

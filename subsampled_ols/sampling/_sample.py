@@ -64,7 +64,9 @@ class Sample:
         """A line for each distinct row, as users see it."""
         data = self.all_rows("Listing the rows of a FULL fit").data
         positions = data.positions()
-        frame = pd.DataFrame({"position": positions}, data.source.index(positions))
+        frame = pd.DataFrame(
+            {"position": self.segments.in_data(positions)}, data.source.index(positions)
+        )
         return frame.assign(count=1, expected=1.0, weight=1.0, certain=True)
 
     def clusters(self, ways: Sequence[PerRow]) -> Sequence[PerRow]:
@@ -105,7 +107,8 @@ class Subsample(Sample):
     full_as_fast: bool = False  # whether the exact fit would have cost about the same
 
     def frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self.draw.columns(), index=self.index.copy(), copy=True)
+        columns = self.draw.columns() | {"position": self.segments.in_data(self.draw.position)}
+        return pd.DataFrame(columns, index=self.index.copy(), copy=True)
 
     @property
     def observed(self) -> Observed:

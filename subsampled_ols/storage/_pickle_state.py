@@ -58,7 +58,9 @@ _COVARIANCE = Schema(
 )
 _OPTIONS = Schema(Question, "use_t use_correction df_correction")
 _CONTROL = Schema(Influence, "whitened residual leverage variance")
-_SEGMENTS = Schema(SegmentDraw, "read total unit seed growth remarks cautions levels_unread edges")
+_SEGMENTS = Schema(
+    SegmentDraw, "read total unit seed growth remarks cautions levels_unread edges"
+).added(origins=None, lacking=(), uneven=False)
 _DELETIONS = Schema(Deletions, "steps kind alone too_skewed")
 _MEAT = Schema(PopulationMeat, "sampling data per_draw plain curvature")
 

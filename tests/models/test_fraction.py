@@ -4,6 +4,8 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -227,7 +229,49 @@ def test_the_command(path, capsys):
 
 @pytest.mark.filterwarnings("ignore::subsampled_ols.InferenceWarning")
 def test_a_share_with_no_event_says_so_and_a_margin_reads_on(path):
-    formula = "I((segment == 7) & (w > 1.5)) ~ x"
+    segment = min(
+        set(range(M)) - set(DATA.segment[smols("y ~ x", path, fraction=0.2, rng=1).sample.index])
+    )
+    formula = f"I((segment == {segment}) & (w > 1.5)) ~ x"
     with pytest.raises(DataError, match="try a larger fraction"):
         smglm(formula, path, family="binomial", fraction=0.2, rng=1)
     assert smglm(formula, path, family="binomial", margin={"x": 0.3}, rng=1).fraction == 1
+
+
+def test_a_few_large_segments_are_a_warning_and_no_margin_stops_short_of_them(tmp_path):
+    table = pa.table(DATA)
+    with pq.ParquetWriter(path := tmp_path / "a.parquet", table.schema) as writer:
+        writer.write_table(table[:6000], row_group_size=20)
+        writer.write_table(table[6000:])
+    with pytest.warns(InferenceWarning, match="differ so much in size"):
+        smols("y ~ x", path, fraction=0.2, rng=0)
+    assert smols("y ~ x", path, margin={"x": 1}, rng=0).fraction == 1
+
+
+RARE = DATA.assign(g=np.where(DATA.index < 16, "a", np.where(DATA.index % 2, "b", "c")))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda **k: smols("y ~ C(g, levels=['a', 'b', 'c'])", RARE, **k),
+        lambda **k: smols("y ~ g", RARE.astype({"g": "category"}), subset="w > 0", **k),
+        lambda **k: SubsampledOLS.from_formula("y ~ g", RARE).fit(**k),
+    ],
+)
+def test_a_level_that_is_known_to_exist_is_missed_aloud(call):
+    with pytest.warns(InferenceWarning, match="No row that was read has 'a'"):
+        call(fraction=0.01, rng=2)
+
+
+@pytest.mark.filterwarnings("ignore::subsampled_ols.InferenceWarning")
+def test_a_margin_reads_on_to_a_level_that_it_needs():
+    fit = smols("y ~ x + C(g, Treatment('a'))", RARE, margin={"x": 1}, rng=2)
+    assert len(fit.params) == 4
+    assert "x:g[T.b]" in smols("y ~ x * g", RARE, margin={"x:g[T.b]": 50}, rng=2).params
+
+
+@pytest.mark.parametrize("r", [None, 300])
+def test_positions_are_those_in_the_data(path, r):
+    sample = smols("y ~ x", path, fraction=0.2, r=r, rng=1).sample
+    assert sample.position.tolist() == sample.index.tolist()

@@ -151,3 +151,14 @@ def test_what_cannot_be_entered_is_read_whole(tmp_path, short_segments, name, wr
     assert_same_fit(found, smols(FORMULA, DATA))
     assert found.fraction == 1
     assert reason in found.summary().extra_txt
+
+
+def test_delayed_frames_and_folders_in_memory():
+    parts = [dask.delayed(DATA[first : first + 80]) for first in range(0, len(DATA), 80)]
+    for number in range(2):
+        DATA[4000 * number : 4000 * (number + 1)].to_parquet(
+            f"memory://parts/{number}.parquet", row_group_size=80
+        )
+    np.testing.assert_allclose(
+        fit(dd.from_delayed(parts, meta=DATA[:0])).bse, fit("memory://parts/").bse
+    )

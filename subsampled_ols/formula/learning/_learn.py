@@ -154,7 +154,12 @@ def _learn(
             factor.levels = found[name].levels(coding[0], rows.count or 0)
             shapes[name] = replace(coding[0], levels=factor.levels)
     require_narrow(terms, factors)
-    names, slices, subterms = _patsy.lay_out(terms, shapes)
+    try:
+        names, slices, subterms = _patsy.lay_out(terms, shapes)
+    except FormulaError as error:
+        if source.partial and "not found" in str(error):  # a reference level
+            raise _TooFewRowsError(str(error)) from None
+        raise
     if not names:
         raise FormulaError(f"The formula {formula!r} has no term on the right. Add one, or '1'.")
     constant = _constant(subterms, len(names))

@@ -59,7 +59,12 @@ def _robust_pieces(rows: BlockFit, kind: str, n: int, rank: int, block: Submatri
 def robust(fit: Fit, question: Question) -> Covariance:
     """With all rows at hand the population form is HC0."""
     kind = question.kind or "HC3"
-    rows = BlockFit(fit, f"{kind} for a FULL fit")
+    rows = BlockFit(
+        fit,
+        f"{kind} for a fit to all the rows read"
+        if fit.sample.partial
+        else f"{kind} for a FULL fit",
+    )
     formula = "HC0" if kind == "population" else kind
     job = partial(_robust_pieces, rows, formula, fit.sample.n, fit.estimate.rank)
     return Covariance(

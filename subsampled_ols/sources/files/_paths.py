@@ -143,7 +143,8 @@ def _find_remote(url: str, options: Named, alone: bool) -> dict[File, PurePath]:
         if _size(found[name]) and not any(map(_hidden, below.parts)):
             tails[found[name]] = below if alone and not pattern else path
     if not tails:
-        raise MissingFileError(f"No file with any content matches {top!r}. Check the path.")
+        shown = re.sub(":[^/]*@", "@", top)  # without a password
+        raise MissingFileError(f"No file with any content matches {shown!r}. Check the path.")
     files = _of_one_table(top, list(tails), tails if single or pattern else ())
     return {file: tails[file] for file in files}
 

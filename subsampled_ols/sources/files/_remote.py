@@ -5,6 +5,7 @@ import io
 import re
 import time
 from collections.abc import Callable, Iterator, Mapping
+from datetime import datetime
 from functools import partial
 from typing import IO, TypeGuard, TypeVar, cast
 from urllib.parse import parse_qsl, urlsplit
@@ -173,7 +174,9 @@ class RemoteFile(VirtualFile):
             info = self._store.call(str(self), partial(self._store.system.info, self._path))
         # A listing and a look-up may round a time differently, so the surest fact is used alone.
         key = next((key for key in _VERSION_KEYS[1:] if key in self._listed), "size")
-        return info.get("size"), str(info.get(key))
+        value = info.get(key)
+        value = value.timestamp() if isinstance(value, datetime) else value
+        return info.get("size"), f"{value:.3f}" if isinstance(value, float) else str(value)
 
 
 def require_ranges(path: File) -> None:

@@ -85,13 +85,15 @@ def typed_as_by_path(frame: DataFrame) -> tuple[DataFrame, dict[str, str]]:
     columns: dict[str, Series] = {}
     doubts = {}
     for step in steps:
+        if not type(step).__name__.startswith(("ReadParquet", "FromGraph")):
+            continue
         made = _categorical(step._meta)
-        if type(step).__name__.startswith("ReadParquet"):
+        if type(step).__name__ != "FromGraph":
             for kind, stored, to in _stored(step):
                 # A column keeps its type when it is renamed or copied.
                 names = [k for k in kinds if kinds[k] == kind and (k == stored or k not in made)]
                 columns |= {k: _retyped(frame, k, to) for k in names if stored not in own}
-        elif type(step).__name__ == "FromGraph":  # persisted, so only its values are known
+        else:  # persisted, so only its values are known
             for name, kind in kinds.items():
                 if kind not in made.values() or not _may_be_folders(kind):
                     continue
