@@ -17,6 +17,7 @@ from subsampled_ols._helpers.messages import counted, warn
 from subsampled_ols._helpers.spelling import ERROR_CELLS, NO_ANSWERS, alike, answer, plain
 from subsampled_ols.errors import DataWarning, FormulaWarning
 from subsampled_ols.formula._factor import Factor, looks_numeric
+from subsampled_ols.formula.evaluation._extras import extra_name
 from subsampled_ols.formula.parsing._arithmetic import HELPERS
 from subsampled_ols.formula.parsing._rewrite import spelt
 from subsampled_ols.sources import Block
@@ -141,6 +142,7 @@ def _unanswered(name: str, counts: dict[Hashable, int], mentioned: set[str]) -> 
 
 def check_labels(factors: Sequence[Factor], found: LabelCounts) -> None:
     mentioned = {text for factor, _ in _testing(factors) for text in factor.expression.texts}
+    narrowed = {name for factor, name in _testing(factors) if factor.name == extra_name("subset")}
     for factor, name in _testing(factors):
         term = factor.name.strip("()") + "=" if factor.name.startswith("(") else factor.name
         counts = {label: count for (column, label), count in found.items() if column == name}
@@ -153,6 +155,6 @@ def check_labels(factors: Sequence[Factor], found: LabelCounts) -> None:
         problems = [*_other_type(factor, name, counts)]
         if None not in counts:
             problems += _other_spellings(factor, name, counts, mentioned)
-            problems += _unanswered(name, counts, mentioned)
+            problems += () if name in narrowed else _unanswered(name, counts, mentioned)
         for problem in problems:
             warn(f"{term} {problem}", FormulaWarning)
