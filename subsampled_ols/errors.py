@@ -51,3 +51,7 @@ class RankWarning(SubsampledOLSWarning):
 
 class InferenceWarning(SubsampledOLSWarning):
     """Standard errors or tests are not quite what was asked for."""
+
+
+class _NoColumnError(FormulaError):
+    """A formula names a column that the data lack."""

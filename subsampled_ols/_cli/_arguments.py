@@ -88,12 +88,25 @@ def _sampling(add: _Add, *, planning: bool) -> None:
     add("--focus", action="append", metavar="TERM", help="sample for this term; may be repeated")
 
 
-def _fitting(add: _Add) -> None:
+def _model(add: _Add) -> None:
     add("--family", help="binomial, poisson or gamma, for a generalised linear model")
     add("--link", help="a link other than the family's usual one, such as probit or log")
-    add("--offset", metavar="COLUMN", help="added to the linear predictor")
     add("--exposure", metavar="COLUMN", help="its logarithm is added to the linear predictor")
     add("-q", "--q", "--quantile", type=float, help="fit this quantile, such as 0.9")
+
+
+def _proxies(add: _Add) -> None:
+    add(
+        "--proxy",
+        action="append",
+        type=_pair,
+        metavar="MEASURED=PREDICTED",
+        help="a column that predicts a measured one; repeat it, or write a list as in y=a,b",
+    )
+
+
+def _fitting(add: _Add) -> None:
+    add("--offset", metavar="COLUMN", help="added to the linear predictor")
     add("--target", help="beta0 (true coefficients), or ols or full (the full-data estimate)")
     add("--cov-type", help="HC0 to HC3, nonrobust, population, asymptotic, cluster or CR3")
     add("--groups", action="append", metavar="COLUMN", help="cluster by it; twice for two ways")
@@ -136,16 +149,12 @@ def parser(command: str) -> argparse.ArgumentParser:
         return found
     add("formula", help="such as 'y ~ x + C(g)'; it is run as Python code")
     if command == "fit":
-        add("plan", help="the plan file")
+        add("plan", help="the plan file; with --n, a table of rows that were sampled elsewhere")
+        add("--n", type=int, help="the number of rows from which that table was sampled")
+        add("--probability", metavar="COLUMN", help="each row's chance of being in that table")
+        add("--cluster", metavar="COLUMN", help="the clusters, if whole ones were sampled")
         add("sheets", nargs="*", default=[], help="the filled-in sheets")
         add("--key", metavar="COLUMN", help="match by this column, if a sheet has no plan_row")
-        add(
-            "--proxy",
-            action="append",
-            type=_pair,
-            metavar="MEASURED=PREDICTED",
-            help="a column of the population that predicts a measured one",
-        )
         add("--population", nargs="+", metavar="DATA", help="the data that were planned on")
         add(
             "--sheet-option",
@@ -158,6 +167,9 @@ def parser(command: str) -> argparse.ArgumentParser:
     else:
         _sampling(add, planning=command == "plan")
     _rows(add)
+    _model(add)
+    if command:
+        _proxies(add)
     (_sheet if command == "plan" else _fitting)(add)
     if not command:
         add("--fraction", type=float, metavar="SHARE", help="read only this share of the data")

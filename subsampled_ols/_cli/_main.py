@@ -12,6 +12,47 @@ from subsampled_ols import SamplePlan, SubsampledOLSError, plan_sample, smglm, s
 from subsampled_ols._cli._arguments import COMMANDS, parser
 from subsampled_ols._cli._output import render, say
 from subsampled_ols.errors import FileError, OptionError
+from subsampled_ols.sources import ReadOptions, open_source
+
+
+def _proxies(pairs: Sequence[tuple[str, str]]) -> dict[str, str | list[str]] | None:
+    """A column that is named again, or has a comma after its proxy, gets a list."""
+    texts: dict[str, str] = {}
+    for measured, guess in pairs:
+        texts[measured] = f"{texts[measured]},{guess}" if measured in texts else guess
+    found = {
+        name: list(filter(None, text.split(","))) if "," in text else text
+        for name, text in texts.items()
+    }
+    return dict(found) or None
+
+
+def _with_model(options: dict[str, Any]) -> dict[str, Any]:
+    if "family" not in options and (stray := {"link", "offset", "exposure"} & set(options)):
+        raise OptionError(f"--{min(stray)} is for a generalised linear model. Add --family.")
+    if "family" in options and "q" in options:
+        raise OptionError("--family and --q ask for different models. Give one of them.")
+    if "link" in options:
+        options["family"] = options["family"], options.pop("link")
+    if "proxy" in options:
+        options["proxy"] = _proxies(options["proxy"])
+    return options
+
+
+def _measured_plan(options: dict[str, Any]) -> SamplePlan:
+    path, key = options.pop("plan"), options.pop("key", None)
+    read_options = dict(options.pop("sheet_option"))
+    drawn = {name: options.pop(name) for name in ("n", "probability", "cluster") if name in options}
+    if drawn and "n" not in drawn:
+        raise OptionError(f"--{min(drawn)} is for rows that were sampled elsewhere. Add --n.")
+    if drawn:
+        rows = open_source(path, ReadOptions.check(read_options)).whole_frame()
+        plan = SamplePlan.from_rows(rows, **drawn)
+    else:
+        plan = SamplePlan.load(path)
+    for sheet in options.pop("sheets"):
+        plan = plan.with_columns(sheet, key, read_options=read_options)
+    return plan
 
 
 def _write_plan(options: dict[str, Any]) -> str:
@@ -23,7 +64,7 @@ def _write_plan(options: dict[str, Any]) -> str:
     plan = (
         SamplePlan.load(options.pop("plan")).extend(**options)
         if "more" in options
-        else plan_sample(**options)
+        else plan_sample(**_with_model(options))
     )
     plan.to_sheet(sheet, measure, new_only=True)
     try:
@@ -40,17 +81,8 @@ def _write_plan(options: dict[str, Any]) -> str:
 def _fit(options: dict[str, Any]) -> str:
     form, alpha = options.pop("format"), options.pop("alpha")
     if "plan" in options:
-        plan, key = SamplePlan.load(options.pop("plan")), options.pop("key", None)
-        read_options = dict(options.pop("sheet_option"))
-        for sheet in options.pop("sheets"):
-            plan = plan.with_columns(sheet, key, read_options=read_options)
-        options.update(data=plan, proxy=dict(options.get("proxy", ())) or None)
-    if "family" not in options and (stray := {"link", "offset", "exposure"} & set(options)):
-        raise OptionError(f"--{min(stray)} is for a generalised linear model. Add --family.")
-    if "family" in options and "q" in options:
-        raise OptionError("--family and --q ask for different models. Give one of them.")
-    if "link" in options:
-        options["family"] = options["family"], options.pop("link")
+        options["data"] = _measured_plan(options)
+    options = _with_model(options)
     function: Any = smglm if "family" in options else smquantreg if "q" in options else smols
     return render(function(**options), form, alpha)
 

@@ -217,3 +217,13 @@ def tall_product(rows: Array, matrix: Array) -> Array:
             run = slice(first, first + 2048)
             np.matmul(rows[run, :used], matrix[:used, columns], out=out[run, columns])
     return out
+
+
+def sum_by(codes: Array, values: Array) -> Array:
+    """The sum of the rows that have each code."""
+    return np.column_stack([np.bincount(codes, column) for column in values.T])
+
+
+def positive_part(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return weighted_gram(vectors.T, np.maximum(values, 0.0))

@@ -36,3 +36,5 @@ PerRow: TypeAlias = str | ArrayLike
 Contrasts: TypeAlias = str | Sequence[str] | ArrayLike | pd.DataFrame | tuple[ArrayLike, ArrayLike]
 # The keyword arguments of a call, or the variables of its caller, whose values may be anything.
 Named: TypeAlias = Mapping[str, Any]
+# From each measured column to the column that predicts it, or to several.
+Proxies: TypeAlias = Mapping[str, str | Sequence[str]]

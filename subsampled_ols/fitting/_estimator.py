@@ -139,6 +139,12 @@ class Estimator(ABC):
         """The share of the variance that the rows' influences leave out, if it counts."""
         return 0.0
 
+    def nearby_response(
+        self, observed: Observed, predictor: Array, spread: float, deviate: float
+    ) -> Array:
+        """A value that each row might have instead, if responses have this standard deviation."""
+        return observed.y + spread * deviate
+
     def statistics(self, census: Census, estimate: Estimate) -> dict[str, float]:
         """Measures of fit that take further passes."""
         return {}

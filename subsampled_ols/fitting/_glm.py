@@ -5,15 +5,15 @@ import operator
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData, Layout, Linear, Submatrix
-from subsampled_ols.errors import DataError, _TooFewRowsError
+from subsampled_ols.errors import DataError, OptionError, _TooFewRowsError
 from subsampled_ols.fitting._estimator import Bread, Estimate, Estimator, RowTerms
-from subsampled_ols.fitting._families import FAMILIES, LINKS
+from subsampled_ols.fitting._families import FAMILIES, LINKS, family_and_link
 from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, Sums, Totals, WhitenedRows
 from subsampled_ols.fitting._separation import explain_separation
 from subsampled_ols.formula import AllRows, Design, Observed, Specification, evaluate, learn
@@ -56,6 +56,16 @@ class Glm(Estimator):
     link: str
 
     name = "GLM"
+
+    @classmethod
+    def check(cls, family: object, *, exposed: bool) -> Self:
+        self = cls(*family_and_link(family))
+        if exposed and self.link != "log":
+            raise OptionError(
+                f"exposure= needs the log link, not {self.link!r}. To add its logarithm to the "
+                "linear predictor anyway, write that as an offset, as in offset='np.log(years)'."
+            )
+        return self
 
     def counts_events(self) -> bool:
         return self.family == "binomial"
@@ -145,6 +155,14 @@ class Glm(Estimator):
         if self.family == "binomial" and self.link in ("log", "identity"):
             eta = np.minimum(eta, LINKS[self.link].of(np.array(1 - 1e-6)))
         return self._rows(observed, eta)[0]
+
+    def nearby_response(
+        self, observed: Observed, predictor: Array, spread: float, deviate: float
+    ) -> Array:
+        """Each row varies as the family says, whatever the spread of all of them."""
+        mean = np.abs(self.mean(predictor + observed.offset))
+        variance = FAMILIES[self.family].variance(mean, None) / observed.weight
+        return np.maximum(observed.y + np.sqrt(variance) * deviate, 1e-3 * mean)
 
     def _step_sums(self, observed: Observed, predictor: Array) -> Sums:
         """The loss and Pearson's statistic; the scores; the curvature and its expectation."""

@@ -1,30 +1,45 @@
 """A free prediction of what is costly to measure, for any estimator.
 
 θ̃ is the fit to the sample. The same model on the proxy columns gives φ̃ on the sample and φ̂ on all
-rows, so φ̂ - φ̃ shows how this sample errs. Then θ̂ = θ̃ + λ(φ̂ - φ̃), with influence ψ_θ - λψ_φ.
+rows, so φ̂ - φ̃ shows how this sample errs. Then θ̂ = θ̃ + Λ(φ̂ - φ̃), with influence ψ_θ - Λψ_φ.
 It is valid however wrong the proxy is (Chen and Chen 2000; Kluger and others 2025).
+
+Each fit has its own whitened coordinates, so nothing depends on the units or origin of a column.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._helpers.messages import listing
+from subsampled_ols._helpers.linalg import variances, weighted_gram
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.fitting._fit import Fit, Influence, SubsampleFit, with_cautions
+from subsampled_ols.fitting._ridge import Ridge
+from subsampled_ols.fitting._unseen import claimed_chances, unseen_errors
 from subsampled_ols.formula import Design
+from subsampled_ols.sampling import Subsample
 
-_FAR = 8.0  # standard errors between φ̃ and φ̂ that sampling cannot explain
-_FEWEST_ERRORS = 5
-_MOST_LABELS = 10  # distinct responses
+_FAR = 6.0  # standard errors between φ̃ and φ̂ that sampling cannot explain
+_CLEAR_GAIN = 0.02  # of the loss, without which a larger penalty is as good
+
+
+class ProxyModel(NamedTuple):
+    fit: Fit  # to all rows
+    matrix: Array  # a row of its θ times this is one of ours
 
 
 @dataclass(frozen=True)
 class Correction:
     step: Array  # in θ
-    control: Influence  # λψ_φ, in the same coordinates
+    control: Influence  # Λψ_φ in the same coordinates, with the Λ that the other rows give
+    unseen: Array | None = None  # the influences of errors that the sample may have missed
+    chances: Array | None = None  # of an error in each row, by a proxy that is a probability
+    alone: Array | None = None  # φ̂, for each of our coefficients
+    agreement: Sequence[str] = ()  # how well each proxy agrees with its measurements
+    model: ProxyModel | None = None  # while the population is at hand
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,70 +58,96 @@ class CorrectedFit(SubsampleFit):
         )
 
 
-def _matches(ours: Design, theirs: Design) -> Array:
-    """For each coefficient the proxy model's, or -1. A proxy may spell a level another way."""
+def _coefficients_alone(ours: Design, on_all: Fit) -> Array:
+    """φ̂ in the order of our coefficients. A proxy may spell a level another way."""
+    theirs, values = on_all.design, on_all.coefficients[0]
     if ours.p == theirs.p and set(ours.names) != set(theirs.names):
-        return np.arange(ours.p)
-    return pd.Index(theirs.names).get_indexer(ours.names)
+        return values
+    return np.asarray(pd.Series(values, theirs.names).reindex(ours.names))
 
 
-def _influences(fit: SubsampleFit, loadings: Array) -> Array:
-    """Each row's influence on some coefficients, scaled so that their squares sum to V_sampling."""
-    scale = fit.influence.residual * np.sqrt(fit.sample.draw.variance_weight)
-    return fit.influence.whitened @ loadings.T * scale[:, None]
+def _contributions(sample: Subsample, rows: Influence) -> Array:
+    """The influence of each row, or sampled cluster, scaled so that squares sum to V_sampling."""
+    scale = rows.residual * np.sqrt(sample.draw.variance_weight)
+    return sample.by_unit(rows.whitened * scale[:, None])
 
 
-def _seldom_errs(fit: SubsampleFit, loadings: Array, left: Array) -> Array:
-    """For each coefficient, whether the proxy errs on only a few of its effective rows.
-
-    ``left`` holds the influences that the proxy leaves. A label's proxy errs rarely and grossly, so
-    its small errors say nothing of those that the sample missed.
-    """
-    usual = np.square(fit.influence.whitened @ loadings.T)
-    usual *= (fit.sample.draw.variance_weight * fit.influence.variance)[:, None]
-    size = 0.5 if len(np.unique(fit.sample.y)) <= _MOST_LABELS else 0.05  # of a usual residual
-    total, erring = usual.sum(axis=0), (usual * (left**2 > size**2 * usual)).sum(axis=0)
-    few = erring * total < _FEWEST_ERRORS * np.square(usual).sum(axis=0)
-    return np.asarray(few & (erring < total / 4))
+def _natural_matrix(fit: SubsampleFit, on_sample: SubsampleFit) -> Array:
+    """The regression of our whitened rows on the proxy model's. It is Λ for a perfect proxy."""
+    root = np.sqrt(fit.sample.draw.weight * fit.terms.variance)[:, None]
+    ours, theirs = fit.influence.whitened * root, on_sample.influence.whitened * root
+    return np.linalg.lstsq(theirs, ours, rcond=1e-8)[0]
 
 
-def corrected(fit: SubsampleFit, on_sample: SubsampleFit, on_all: Fit) -> CorrectedFit:
-    """Each coefficient gets the λ that minimises its sampling variance."""
-    (values, loadings), places = fit.coefficients, _matches(fit.design, on_sample.design)
-    known = ~np.isnan(values)
-    gaps = (on_all.coefficients[0] - on_sample.coefficients[0])[places]
-    usable = ((places >= 0) & np.isfinite(gaps) & (not on_sample.fits_exactly))[known]
-    gaps = np.where(usable, gaps[known], 0.0)
-    theirs = np.where(usable[:, None], on_sample.coefficients[1][places][known], 0.0)
-    ours, control = _influences(fit, loadings[known]), _influences(on_sample, theirs)
-    variance = np.square(control).sum(axis=0)
-    # Where the proxy's residuals are rounding, as in a level on which it is constant, λ is 0.
-    pooled = np.square(on_sample.influence.whitened @ theirs.T).T @ (
-        fit.sample.draw.variance_weight * on_sample.influence.variance
+def _single_factor(ours: Array, control: Array) -> tuple[float, Array]:
+    """The best λ, and for each row the best without that row."""
+    products, squares = (ours * control).sum(axis=1), np.square(control).sum(axis=1)
+    if not (total := squares.sum()):
+        return 0.0, np.zeros((len(ours), 1))
+    others = np.maximum(total - squares, 1e-9 * total)
+    return float(products.sum() / total), ((products.sum() - products) / others)[:, None]
+
+
+def _shrunken_matrix(fit: SubsampleFit, theirs: Influence, natural: Array) -> tuple[Array, Array]:
+    """Λ', by ridge regression towards λ times the natural matrix, and the proxy model's rows
+    times the Λ' that is found without each row or its cluster."""
+    sample = fit.sample
+    ours, features = _contributions(sample, fit.influence), _contributions(sample, theirs)
+    control, ridge = features @ natural, Ridge(features)
+    factor, factors = _single_factor(ours, control)
+
+    def left_out(penalty: float) -> Array:
+        return ridge.left_out(ours, penalty) - factors * ridge.left_out(control, penalty)
+
+    losses = np.array([np.square(left_out(penalty)).sum() for penalty in ridge.penalties])
+    penalty = ridge.penalties[np.argmax(losses <= losses.min() * (1 + _CLEAR_GAIN))]
+    solver = ridge.solver(penalty)
+    free, scaled = solver @ ours, natural - solver @ control
+    units = slice(None) if sample.units is None else sample.units
+    own = np.einsum("ij,ji->i", theirs.whitened, solver[:, units])[:, None]
+    rows = theirs.whitened @ free + factors[units] * (theirs.whitened @ scaled)
+    return free + factor * scaled, rows - own * left_out(penalty)[units]
+
+
+def _is_far(on_sample: SubsampleFit, gap: Array) -> bool:
+    """Whether φ̂ - φ̃ is more than sampling explains, for some coefficient."""
+    sample, rows, loadings = on_sample.sample, on_sample.influence, on_sample.coefficients[1]
+    usual = weighted_gram(rows.whitened, sample.draw.variance_weight * rows.variance)
+    found = np.square(_contributions(sample, rows) @ loadings.T).sum(axis=0)
+    usual = variances(loadings, usual)
+    far = np.square(loadings @ gap) > _FAR**2 * np.maximum(found, usual)
+    return bool((far & (found > 1e-12 * usual)).any())
+
+
+def corrected(
+    fit: SubsampleFit, on_sample: SubsampleFit, on_all: Fit, *, coarse: bool, agreement: list[str]
+) -> CorrectedFit:
+    """``coarse`` says that a proxy's errors may be rare and large, as those of a label are."""
+    sample, theirs = fit.sample, on_sample.influence
+    # From the proxy model's working coefficients to its whitened ones on the sample.
+    whiten = (theirs.whitened.T * (sample.draw.weight * on_sample.terms.curvature)) @ (
+        on_sample.sample.x
     )
-    informative = variance > 1e-12 * pooled
-    factor = np.divide(
-        (ours * control).sum(axis=0), variance, out=np.zeros_like(gaps), where=informative
+    gap = whiten @ (on_all.estimate.coefficients - on_sample.estimate.coefficients)
+    # Residuals that are only rounding, as in a level with a constant proxy, must not be scaled up.
+    real = (np.square(theirs.residual) > 1e-12 * np.mean(theirs.variance)) & (
+        not on_sample.fits_exactly
     )
-    if (np.square(gaps) > _FAR**2 * np.maximum(variance, pooled))[informative].any():
+    theirs = replace(theirs, residual=theirs.residual * real)
+    if real.any() and _is_far(on_sample, gap):
         fit = with_cautions(
             fit,
             "The proxy's fit to the population is far further from its fit to the sample than "
             "sampling explains, so the corrected estimates are doubtful. Check that population= is "
             "the table that the rows were drawn from, and check their probabilities.",
         )
-    left = ours - factor * control
-    few = np.square(left).sum(axis=0) < 0.5 * np.square(ours).sum(axis=0)
-    few &= _seldom_errs(fit, loadings[known], left)
-    if few.any():
-        fit = with_cautions(
-            fit,
-            "The proxy errs in only a few of the measured rows behind "
-            f"{listing(np.array(fit.design.names, dtype=object)[known][few], 8)}. The standard "
-            "errors rest on those alone, so those intervals may be too narrow. Measure more rows.",
-        )
-    lengths = np.linalg.norm(loadings[known], axis=1)
-    to_theta = np.linalg.pinv(loadings[known] / lengths[:, None]) * (factor / lengths)
-    rows = on_sample.influence
-    mapped = replace(rows, whitened=rows.whitened @ (to_theta @ theirs).T)
-    return CorrectedFit.by(fit, Correction(to_theta @ gaps, mapped))
+    matrix, rows = _shrunken_matrix(fit, theirs, _natural_matrix(fit, on_sample))
+    control, unseen = replace(theirs, whitened=rows), None
+    if coarse and not fit.fits_exactly:
+        left = _contributions(sample, fit.influence) - _contributions(sample, control)
+        unseen = unseen_errors(fit, left.T @ left)
+    model = ProxyModel(on_all, (whiten @ on_all.estimate.root).T @ matrix)
+    alone = _coefficients_alone(fit.design, on_all)
+    chances = claimed_chances(*(k.sample.y + k.design.response_shift for k in (fit, on_sample)))
+    correction = Correction(gap @ matrix, control, unseen, chances, alone, agreement, model)
+    return CorrectedFit.by(fit, correction)

@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from statistics import NormalDist
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
+from subsampled_ols._helpers.checks import check_share
 from subsampled_ols._helpers.messages import counted
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Layout, Linear, Quadratic, build, exp, observed_rows
@@ -82,6 +83,12 @@ class Quantile(Estimator):
 
     name = "Quantile"
     census_covariance = "HC0"
+
+    @classmethod
+    def check(cls, q: float) -> Self:
+        if np.ndim(q):
+            raise OptionError("q must be one number. Fit each quantile with a call of its own.")
+        return cls(check_share("q", q))
 
     def quantile(self) -> float:
         return self.q

@@ -1,7 +1,7 @@
 """From the text of a formula to a plain-data description: terms, levels and transform states."""
 
 from subsampled_ols.formula._constraints import constraint, functions_named, spell
-from subsampled_ols.formula._design import CONSTANT_ONLY, Design, columns_of
+from subsampled_ols.formula._design import CONSTANT_ONLY, Design, columns_of, known_factors
 from subsampled_ols.formula._factor import Factor, looks_numeric
 from subsampled_ols.formula._limits import MOST_COLUMNS, too_wide
 from subsampled_ols.formula._patsy import Subterm
@@ -25,5 +25,6 @@ from subsampled_ols.formula.evaluation._extras import (
 from subsampled_ols.formula.evaluation._rows import CompleteRows, changed, require_finite
 from subsampled_ols.formula.learning._learn import Learnt, learn, open_rows, probe
 from subsampled_ols.formula.learning._planned import AllRows
-from subsampled_ols.formula.parsing._case import match_case
-from subsampled_ols.formula.parsing._rewrite import is_bare, rewrite
+from subsampled_ols.formula.parsing._algebra import parse
+from subsampled_ols.formula.parsing._case import column_names, match_case
+from subsampled_ols.formula.parsing._rewrite import is_bare, quote, rewrite

@@ -1,5 +1,6 @@
 """The design: a plain-data description of the matrix that is never built whole."""
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -87,6 +88,17 @@ class Design:
 
 def columns_of(factors: list[Factor]) -> list[str]:
     return list(dict.fromkeys(column for factor in factors for column in factor.columns))
+
+
+def known_factors(factors: Iterable[Factor], measured: Collection[str]) -> list[Factor]:
+    """Those that tell which rows are complete apart from their measurements."""
+    found = []
+    for factor in factors:
+        if set(factor.columns).isdisjoint(measured):
+            found.append(factor)
+        else:
+            found += [Factor(name, (name,)) for name in factor.strict if name not in measured]
+    return found
 
 
 # The fields of a design with nothing but an intercept.

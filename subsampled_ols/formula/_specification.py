@@ -24,6 +24,7 @@ class Specification:
     scope: Named  # the caller's variables and functions, which the formula may use
     missing: str = "drop"
     extras: Extras = field(default_factory=Extras)
+    response: str | None = None  # a column that stands in for the left side
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "missing", check_missing(self.missing))

@@ -1,6 +1,7 @@
 """Covariances, Wald tests, diagnostics and sample size, for any estimator."""
 
 from subsampled_ols.inference._diagnostics import (
+    few_errors,
     rank_notes,
     reliability_notes,
     shortfall_note,
@@ -27,7 +28,7 @@ from subsampled_ols.inference._wald import (
     reports_chi2,
     wald,
 )
-from subsampled_ols.inference.covariances._clusters import CLUSTERING_NOTE
+from subsampled_ols.inference.covariances._clusters import clustering_note
 from subsampled_ols.inference.covariances._population_form import share_population_pass
 from subsampled_ols.inference.covariances._sandwich import variance_parts
 from subsampled_ols.inference.covariances._segments import degrees_of_freedom

@@ -9,10 +9,11 @@ from subsampled_ols._helpers.linalg import variances, weighted_gram
 from subsampled_ols._helpers.messages import listing, warn
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import InferenceWarning, RankWarning
-from subsampled_ols.fitting import CorrectedFit, Fit, SubsampleFit
+from subsampled_ols.fitting import CorrectedFit, Fit, SubsampleFit, one_error
 from subsampled_ols.inference._records import Inference
 from subsampled_ols.inference.covariances._all_rows import classical
-from subsampled_ols.inference.covariances._sandwich import sandwich, with_proxy
+from subsampled_ols.inference.covariances._proxy import with_proxy
+from subsampled_ols.inference.covariances._sandwich import sandwich, variance_parts
 from subsampled_ols.inference.covariances._segments import degrees_of_freedom
 from subsampled_ols.sampling import DrawnSample, PlannedSample, Scheme
 
@@ -28,6 +29,8 @@ _ENOUGH_FOR_ANY_SKEW = 2_000_000  # rows read
 _JUDGED_ROWS = 20_000
 _FEWEST_IN_TAIL = 20
 _FEWEST_EVENTS = 20
+_FEWEST_ERRORS = 2  # a proxy's, with the half that is added
+_FEWEST_ANSWERS = 4  # of the rarer kind
 _DATA_SHARE = 0.15
 _FEWEST_LEFT_OUT = 20
 _SEVERE_SKEWNESS = 5
@@ -98,9 +101,15 @@ def _names(fit: Fit, chosen: Array | Sequence[int]) -> str:
     return listing(np.array(fit.design.names, dtype=object)[np.asarray(chosen)], 8)
 
 
+def _is_study(fit: Fit) -> bool:
+    """A pickle has lost its plan, but keeps the signs of one."""
+    supplied = isinstance(fit, SubsampleFit) and fit.sample.seed is None
+    return supplied or isinstance(fit, CorrectedFit) or isinstance(fit.sample, PlannedSample)
+
+
 def _more_rows(fit: Fit, drawn: str) -> str:
     """``drawn`` is the advice for a sample that can be drawn again."""
-    return "Measure more rows" if isinstance(fit.sample, PlannedSample) else drawn
+    return "Measure more rows" if _is_study(fit) else drawn
 
 
 def _use_cr3(inference: Inference) -> str:
@@ -109,7 +118,7 @@ def _use_cr3(inference: Inference) -> str:
 
 
 def _more_events(fit: SubsampleFit) -> str:
-    if isinstance(fit.sample, PlannedSample):
+    if _is_study(fit):
         return "Measure more rows; with every row's response, use residual_aware=True or FULL."
     return "Use residual_aware=True, a larger r or method='FULL'."
 
@@ -130,6 +139,8 @@ def _effective_rows(fit: SubsampleFit, weights: Array) -> tuple[Array, Array]:
 def _skewness(fit: SubsampleFit) -> float:
     """Of the residuals. Uneven weights make the weighted value erratic, so both must agree."""
     residual = fit.influence.residual
+    if isinstance(fit, CorrectedFit) and fit.correction.unseen is not None and _is_yes_or_no(fit):
+        return 0.0  # its errors are counted instead
     if isinstance(fit, CorrectedFit) and (other := fit.correction.control.residual).any():
         residual = residual - other * (other @ residual) / (other @ other)
     if not residual.any():
@@ -181,6 +192,49 @@ def _from_sample_alone(fit: SubsampleFit, inference: Inference) -> Iterator[str]
         )
 
 
+def few_errors(inference: Inference, loadings: Array) -> Array:
+    """For each linear function, whether its V_sampling amounts to only a few wrong labels.
+
+    That applies to a proxy that is right or plainly wrong, and to any yes-or-no response.
+    """
+    fit = inference.fit
+    if not isinstance(fit, SubsampleFit) or fit.fits_exactly:
+        return np.zeros(len(loadings), bool)
+    sampling = variances(loadings, variance_parts(inference)[0])
+    if isinstance(fit, CorrectedFit) and fit.correction.unseen is not None:
+        return sampling < _FEWEST_ERRORS * one_error(fit, loadings, fit.correction.chances)
+    return sampling < (_FEWEST_ANSWERS * one_error(fit, loadings) if _is_yes_or_no(fit) else 0.0)
+
+
+def _is_yes_or_no(fit: SubsampleFit) -> bool:
+    return len(np.unique(fit.sample.y)) == 2
+
+
+def _rare_errors(fit: SubsampleFit, inference: Inference) -> Iterator[str]:
+    if not (few := few_errors(inference, fit.coefficients[1])).any():
+        return
+    if isinstance(fit, CorrectedFit):
+        yield _Severe(
+            f"The proxy errs in only a few of the measured rows that weigh most in "
+            f"{_names(fit, few)}. The standard errors allow for errors that were missed, but those "
+            "intervals may still be too narrow. Measure more rows."
+        )
+    else:
+        yield (
+            f"The rarer answer occurs in only a few of the sampled rows that weigh most in "
+            f"{_names(fit, few)}, so those intervals may be too narrow. {_more_events(fit)}"
+        )
+
+
+def _few_units(fit: SubsampleFit, steps: Array) -> Iterator[str]:
+    if (few := degrees_of_freedom(steps, fit.coefficients[1]) < _FEWEST_EFFECTIVE_SEGMENTS).any():
+        yield (
+            f"The error of {_names(fit, few)} rests on only a few of the population's clusters "
+            f"({len(steps):,} were measured). Others may differ more, so every interval and joint "
+            "test of this fit is doubtful. Measure more clusters."
+        )
+
+
 def shortfall_note(inference: Inference) -> str:
     covariance = inference.covariance
     which = (
@@ -220,6 +274,9 @@ def _of_subsample(fit: SubsampleFit, inference: Inference) -> Iterator[str]:
     checked = inference.question.meat is not None and not covariance.clusters
     if not checked and covariance.kind != "asymptotic":
         yield from _from_sample_alone(fit, inference)
+        yield from _rare_errors(fit, inference)
+    if sample.units is not None and inference.question.deletions:
+        yield from _few_units(fit, inference.question.deletions.steps)
     if sample.gaps.columns:
         yield (_Severe if sample.gaps.z > _SEVERE_GAPS else str)(
             f"Whether a planned row was measured depends on {listing(sample.gaps.columns)}, so the "
@@ -285,7 +342,7 @@ def _of_segments(inference: Inference) -> Iterator[str]:
         inference.fit.sample.segments,
         inference.fit.coefficients[1],
     )
-    if (deletions := inference.question.deletions) is None:
+    if (deletions := inference.question.deletions) is None or not fit.sample.partial:
         return
     yield from map(_Severe, draw.cautions)
     if fit.fits_exactly:

@@ -11,8 +11,8 @@ from subsampled_ols.inference._diagnostics import too_skewed
 from subsampled_ols.inference._records import CLUSTERED, Covariance, Inference, Question
 from subsampled_ols.inference.covariances._all_rows import classical, robust
 from subsampled_ols.inference.covariances._clusters import (
-    CLUSTERING_NOTE,
     clustered,
+    clustering_note,
     jackknife_of_census,
     jackknife_of_subsample,
 )
@@ -21,9 +21,11 @@ from subsampled_ols.inference.covariances._population_form import (
     population_form,
     population_meat,
 )
-from subsampled_ols.inference.covariances._sandwich import sandwich, with_eventless_rows, with_proxy
+from subsampled_ols.inference.covariances._proxy import with_proxy
+from subsampled_ols.inference.covariances._sandwich import sandwich, with_eventless_rows
 from subsampled_ols.inference.covariances._segments import leave_out_segments, with_segments
 from subsampled_ols.inference.covariances._theorems import asymptotic
+from subsampled_ols.inference.covariances._units import leave_out_units, with_units
 from subsampled_ols.sampling import DrawnSample, Scheme
 
 
@@ -65,17 +67,17 @@ def infer(fit: Fit, question: Question) -> Inference:
     if deletions.alone is None:
         inference = _on_rows_read(fit, question)
         question, alone = inference.question, inference.covariance
-    elif (kind := _effective_kind(question)) in (None, deletions.kind):
+    elif (kind := _effective_kind(fit, question)) in (None, deletions.kind):
         alone = Covariance(str(deletions.kind), deletions.alone)
     else:
         alone = COVARIANCES[kind].on_census(fit, question)
     return Inference(fit, question, with_segments(fit, question, deletions.steps, alone))
 
 
-def _effective_kind(question: Question) -> str | None:
+def _effective_kind(fit: Fit, question: Question) -> str | None:
     if question.kind in CLUSTERED and question.target == "ols":
         question.require_clusters()
-        warn(CLUSTERING_NOTE, InferenceWarning)
+        warn(clustering_note(fit.sample), InferenceWarning)
         return None
     return question.kind
 
@@ -86,13 +88,16 @@ def _on_rows_read(fit: Fit, question: Question) -> Inference:
             raise full_has_no_ols_target()
         asked = replace(question, kind=question.kind or fit.estimator.census_covariance)
         return Inference(fit, question, COVARIANCES[asked.kind].on_census(fit, asked))
-    kind = _effective_kind(question)
+    kind = _effective_kind(fit, question)
     readable = kind == "population" or isinstance(fit.sample, DrawnSample)
     if question.meat is None and readable and wants_population_meat(fit.sample.scheme, kind):
         question = replace(question, meat=population_meat(fit))
     covariance = COVARIANCES[kind].on_subsample(fit, replace(question, kind=kind))
     if fit.estimator.residuals_can_vanish():
         covariance = with_eventless_rows(fit, question, covariance)
-    if isinstance(fit, CorrectedFit):
+    if (units := fit.sample.units) is not None:
+        question = replace(question, deletions=(deletions := leave_out_units(fit, units)))
+        covariance = with_units(fit, question, units, deletions.steps, covariance)
+    elif isinstance(fit, CorrectedFit):
         covariance = with_proxy(fit, question, covariance)
     return Inference(fit, question, covariance)

@@ -111,7 +111,10 @@ def analyse(fit: Fit, options: InferenceOptions) -> Inference:
 
 def answer(fit: Fit, earlier: Question, options: InferenceOptions) -> Inference:
     """What the options leave open stays as in the earlier question."""
-    clusters = fit.sample.clusters(options.groups) if options.groups else earlier.clusters
-    inference = infer(fit, replace(earlier, clusters=clusters, **options.changes()))
+    question = replace(earlier, **options.changes())
+    if options.groups:
+        clusters = fit.sample.clusters(options.groups)
+        question = replace(question, clusters=clusters, groups=options.groups)
+    inference = infer(fit, question)
     warn_of_failure(inference)
     return inference

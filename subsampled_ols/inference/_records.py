@@ -46,7 +46,8 @@ class Question:
     use_t: bool | None = None
     use_correction: bool = True  # statsmodels' two options for clusters
     df_correction: bool = True
-    deletions: Deletions | None = None  # if only some segments were read
+    deletions: Deletions | None = None  # if only some segments were read, or whole clusters drawn
+    groups: Sequence[PerRow] = ()  # the clusters as the user gave them; a pickle keeps none
 
     def require_clusters(self) -> Sequence[PerRow]:
         if not self.clusters:

@@ -10,12 +10,13 @@ from subsampled_ols._helpers.linalg import variances
 from subsampled_ols._helpers.messages import warn
 from subsampled_ols._helpers.types import Array, Contrasts
 from subsampled_ols.errors import DataError, InferenceWarning, OptionError
-from subsampled_ols.fitting import CorrectedFit, SubsampleFit
+from subsampled_ols.fitting import CorrectedFit, SubsampleFit, one_error
 from subsampled_ols.formula import functions_named
+from subsampled_ols.inference._diagnostics import few_errors
 from subsampled_ols.inference._records import Inference
 from subsampled_ols.inference._wald import Reference
+from subsampled_ols.inference.covariances._proxy import further_rows, further_variance
 from subsampled_ols.inference.covariances._sandwich import (
-    remainder_rows,
     row_weights,
     sampling_rows,
     variance_parts,
@@ -23,6 +24,7 @@ from subsampled_ols.inference.covariances._sandwich import (
 from subsampled_ols.sampling import PlannedSample, segments_for
 
 _FEWEST_ROWS_PER_COLUMN = 10
+_FEWEST_ERRORS = 4
 
 
 def wanted_variance(
@@ -43,14 +45,28 @@ def wanted_variance(
 
 
 def sample_size(inference: Inference, term: Contrasts, variance: float) -> int | float:
-    if inference.fit.sample.partial:
-        return _fraction_to_read(inference, term, variance)
+    sample = inference.fit.sample
+    if sample.partial:
+        share = _share_needed(inference, term, variance, sample.segments.fraction)
+        return segments_for(share, sample.segments.total) / sample.segments.total
     if not isinstance(fit := inference.fit, SubsampleFit):
         raise OptionError("sample_size works from a first sample, not FULL. Fit with r=...")
     values, loadings = fit.functions(functions_named(fit.design, term))
     if np.isnan(values).any():
         raise DataError(f"This fit does not identify {term!r}. Start from a larger r.")
-    r = max(_required_size(fit, inference, loading, variance) for loading in loadings)
+    if fit.sample.units is None:
+        r = max(_required_size(fit, inference, loading, variance) for loading in loadings)
+    else:
+        r = math.ceil(sample.n * _share_needed(inference, term, variance, sample.r / sample.n))
+    if few_errors(inference, loadings).any():
+        # In a smaller sample one error weighs more, and it must not use up the variance alone.
+        enough = sample.r * np.sqrt(_FEWEST_ERRORS * one_error(fit, loadings).max() / variance)
+        r = max(r, min(math.ceil(enough), sample.r))
+        warn(
+            "This sample holds too few events, or errors of the proxy, to tell how often they "
+            "occur, so that size is a rough guess. Ask again when more rows are measured.",
+            InferenceWarning,
+        )
     if r < (fewest := min(_FEWEST_ROWS_PER_COLUMN * fit.estimate.rank, fit.sample.n)):
         warn(
             f"r = {r:,} is too small for the approximation behind it, so such a sample may well "
@@ -60,9 +76,9 @@ def sample_size(inference: Inference, term: Contrasts, variance: float) -> int |
     return r
 
 
-def _fraction_to_read(inference: Inference, term: Contrasts, variance: float) -> float:
-    """V_sampling goes as (1 - f)/f, if any draw from the rows read grows with them."""
-    fit, draw = inference.fit, inference.fit.sample.segments
+def _share_needed(inference: Inference, term: Contrasts, variance: float, share: float) -> float:
+    """Of segments or clusters. V_sampling goes as (1 - f)/f, if any draw from them grows too."""
+    fit = inference.fit
     values, loadings = fit.functions(functions_named(fit.design, term))
     if np.isnan(values).any():
         raise DataError(f"This fit does not identify {term!r}. Start from a larger fraction.")
@@ -70,8 +86,8 @@ def _fraction_to_read(inference: Inference, term: Contrasts, variance: float) ->
     room = variance - data * (inference.question.target == "beta0")
     if (room <= 0).any():
         raise _out_of_reach("all rows", float(data.max()), variance)
-    unit = sampling * draw.fraction / (1 - draw.fraction)
-    return segments_for(float((unit / (unit + room)).max()), draw.total) / draw.total
+    unit = sampling * share / max(1 - share, 1e-12)
+    return float((unit / (unit + room)).max())
 
 
 def _out_of_reach(rows: str, floor: float, variance: float) -> DataError:
@@ -95,7 +111,9 @@ def _required_size(fit: SubsampleFit, inference: Inference, loading: Array, vari
     if known is not None:  # the full data's bread, since a larger sample's will be near it
         loading = np.linalg.solve(known.curvature, loading)
     reach = np.square(rows.whitened @ loading)
-    squares = np.square(sampling_rows(fit, kind) @ loading)
+    squares = np.square(
+        [each @ loading for each in [sampling_rows(fit, kind), *further_rows(fit)]]
+    ).sum(axis=0)
     if not (drawn := ~draw.certain).any():
         raise DataError(
             "Every row of this sample was certain to be in it, so it says nothing of other sizes."
@@ -150,12 +168,17 @@ def measurements_saved(fit: CorrectedFit) -> tuple[float, float]:
 
     These are the least and the most over the coefficients. V_sampling is taken as A/r - D.
     """
-    draw, loadings = fit.sample.draw, fit.coefficients[1]
-    plain, left = (np.square(sampling_rows(each, "HC0") @ loadings.T) for each in (fit.plain, fit))
-    left = left + np.square(remainder_rows(fit) @ loadings.T)
-    finite = (draw.weight * ~draw.certain) @ plain
+    sample, draw, loadings = fit.sample, fit.sample.draw, fit.coefficients[1]
+
+    def total(rows: Array, weight: Array) -> Array:
+        return np.square(sample.by_unit(rows @ loadings.T * np.sqrt(weight)[:, None])).sum(axis=0)
+
+    plain, left = (sampling_rows(each, "HC0") for each in (fit.plain, fit))
+    finite = total(plain, draw.weight * ~draw.certain)
+    further = variances(loadings, further_variance(fit))
+    before, after = (total(rows, draw.variance_weight) + finite for rows in (plain, left))
     with np.errstate(invalid="ignore", divide="ignore"):
-        ratios = (draw.variance_weight @ plain + finite) / (draw.variance_weight @ left + finite)
+        ratios = before / (after + further)
     measured = len(draw.count)
     saved = np.clip(measured * (ratios[np.isfinite(ratios)] - 1), 0, fit.sample.n - measured)
     return (float(saved.min()), float(saved.max())) if len(saved) else (0.0, 0.0)

@@ -15,7 +15,7 @@ from subsampled_ols.inference.covariances._sandwich import pooled_with_df
 from subsampled_ols.inference.covariances._segments import degrees_of_freedom
 
 _DRAWS = 100_000
-_DF_PER_CONSTRAINT = 5
+_SOUND_DF = 12  # times q^1.5: a noisy sandwich inflates χ² by about q²/df, and its spread is √2q
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Reference:
 
     use_t: bool
     df: Any  # one number, or one for each linear function
-    segments: int = 0  # the number read, if they are a share of the data
+    segments: int = 0  # the number read, or of the whole clusters that were drawn
 
     @classmethod
     def of(cls, inference: Inference, loadings: Array | None = None) -> Self:
@@ -113,11 +113,11 @@ def _second_covariance(rows: Array, inference: Inference) -> Array | None:
     fit, question = inference.fit, inference.question
     if inference.covariance.replaced is not None:
         return rows @ inference.covariance.replaced @ rows.T
-    unchecked = question.kind is None and question.meat is None and not fit.sample.partial
+    unchecked = question.kind is None and question.meat is None and not question.deletions
     if not (unchecked and isinstance(fit, SubsampleFit)) or isinstance(fit, CorrectedFit):
         return None
     pooled, df = pooled_with_df(fit, question, rows)
-    return pooled if df < _DF_PER_CONSTRAINT * len(rows) else None
+    return pooled if df < _SOUND_DF * len(rows) ** 1.5 else None
 
 
 def _joint_statistic(gaps: Array, rows: Array, inference: Inference) -> tuple[float, int]:
@@ -161,7 +161,7 @@ def overall_test(inference: Inference) -> tuple[float, float]:
         return np.nan, np.nan
     if reports_chi2(inference):
         return statistic / df, float(special.chdtrc(df, statistic))
-    reference = Reference.of(inference, others.T if fit.sample.partial else None)
+    reference = Reference.of(inference, others.T if inference.question.deletions else None)
     f, denominator = reference.f_statistic(statistic, df)
     return f, float(special.fdtrc(df, denominator, f))
 

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Self, cast
 
 from subsampled_ols._helpers.checks import refuse_options
 from subsampled_ols._helpers.progress import reporting
-from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Seed
-from subsampled_ols.errors import OptionError
-from subsampled_ols.fitting import Glm, family_and_link
+from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Proxies, Seed
+from subsampled_ols.fitting import Glm
 from subsampled_ols.formula import Extras, Specification, caller_scope
 from subsampled_ols.inference import InferenceOptions
 from subsampled_ols.models._base import BaseModel
@@ -74,7 +73,7 @@ class SubsampledGLM(BaseModel[SubsampledGLMResults]):
         )
         with reporting(progress):
             return cls._open(
-                _glm(family, exposure),
+                Glm.check(family, exposed=exposure is not None),
                 specification,
                 data,
                 ReadOptions.check(read_options, storage_options),
@@ -85,16 +84,6 @@ class SubsampledGLM(BaseModel[SubsampledGLMResults]):
     def family(self) -> Family:
         """statsmodels' family, with its link."""
         return cast(Glm, self._estimator).statsmodels_family()
-
-
-def _glm(family: str | tuple[str, str] | Family, exposure: PerRow | None) -> Glm:
-    glm = Glm(*family_and_link(family))
-    if exposure is not None and glm.link != "log":
-        raise OptionError(
-            f"exposure= needs the log link, not {glm.link!r}. To add its logarithm to the linear "
-            "predictor anyway, write that as an offset, as in offset='np.log(years)'."
-        )
-    return glm
 
 
 def smglm(
@@ -116,7 +105,7 @@ def smglm(
     use_t: bool | None = None,
     weights: PerRow | None = None,
     subset: PerRow | None = None,
-    proxy: Mapping[str, str] | None = None,
+    proxy: Proxies | None = None,
     population: Data | None = None,
     scores: str = "auto",
     shrinkage: float = 0.9,
@@ -176,7 +165,7 @@ def smglm(
     )
     with reporting(progress):
         return SubsampledGLM._call(
-            _glm(family, exposure),
+            Glm.check(family, exposed=exposure is not None),
             Specification(
                 formula, caller_scope(), missing, Extras(weights, subset, offset, exposure)
             ),

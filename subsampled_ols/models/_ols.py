@@ -16,7 +16,7 @@ from subsampled_ols._helpers.checks import (
     refuse_options,
 )
 from subsampled_ols._helpers.progress import reporting
-from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Seed
+from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Proxies, Seed
 from subsampled_ols.design import from_arrays
 from subsampled_ols.fitting import LeastSquares
 from subsampled_ols.formula import Extras, Specification, caller_scope
@@ -215,7 +215,7 @@ def smols(
     use_t: bool | None = None,
     weights: PerRow | None = None,
     subset: PerRow | None = None,
-    proxy: Mapping[str, str] | None = None,
+    proxy: Proxies | None = None,
     population: Data | None = None,
     scores: str = "auto",
     shrinkage: float = 0.9,
@@ -278,7 +278,8 @@ def smols(
     subset
         The rows to use: a condition such as ``"age > 30"``, True or False for each row, or labels.
     proxy
-        For a plan: maps each measured column to the column of ``population`` that predicts it.
+        For a plan: maps each measured column to the column of ``population`` that predicts it,
+        or to a list of columns, which are then combined and recalibrated.
     population
         For a plan: the table that it was drawn from, in any form that ``data`` may have.
     scores

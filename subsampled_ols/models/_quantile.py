@@ -5,12 +5,9 @@ from __future__ import annotations  # so that help() shows the short names of ty
 from collections.abc import Mapping
 from typing import Self
 
-import numpy as np
-
-from subsampled_ols._helpers.checks import check_share, refuse_options
+from subsampled_ols._helpers.checks import refuse_options
 from subsampled_ols._helpers.progress import reporting
-from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Seed
-from subsampled_ols.errors import OptionError
+from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Proxies, Seed
 from subsampled_ols.fitting import Quantile
 from subsampled_ols.formula import Extras, Specification, caller_scope
 from subsampled_ols.inference import InferenceOptions
@@ -68,18 +65,12 @@ class SubsampledQuantReg(BaseModel[SubsampledQuantRegResults]):
         specification = Specification(formula, caller_scope(), missing, Extras(weights, subset))
         with reporting(progress):
             return cls._open(
-                _quantile(q),
+                Quantile.check(q),
                 specification,
                 data,
                 ReadOptions.check(read_options, storage_options),
                 ShareOptions.check(fraction),
             )
-
-
-def _quantile(q: float) -> Quantile:
-    if np.ndim(q):
-        raise OptionError("q must be one number. Fit each quantile with a call of its own.")
-    return Quantile(check_share("q", q))
 
 
 def smquantreg(
@@ -99,7 +90,7 @@ def smquantreg(
     use_t: bool | None = None,
     weights: PerRow | None = None,
     subset: PerRow | None = None,
-    proxy: Mapping[str, str] | None = None,
+    proxy: Proxies | None = None,
     population: Data | None = None,
     scores: str = "auto",
     shrinkage: float = 0.9,
@@ -153,7 +144,7 @@ def smquantreg(
     )
     with reporting(progress):
         return SubsampledQuantReg._call(
-            _quantile(q),
+            Quantile.check(q),
             Specification(formula, caller_scope(), missing, Extras(weights, subset)),
             data,
             ReadOptions.check(read_options, storage_options),

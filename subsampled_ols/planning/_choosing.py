@@ -3,6 +3,8 @@
 import re
 from collections import ChainMap
 from dataclasses import fields, replace
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,15 +12,16 @@ import pandas as pd
 
 from subsampled_ols._helpers.checks import check_size
 from subsampled_ols._helpers.messages import listing
-from subsampled_ols._helpers.types import Named
-from subsampled_ols.design import DesignData
-from subsampled_ols.errors import DataError, FormulaError, OptionError
+from subsampled_ols._helpers.types import Array, Named
+from subsampled_ols.errors import DataError, OptionError
 from subsampled_ols.fitting import LeastSquares, fit_sample
-from subsampled_ols.formula import Design, Extras, Specification, extra_name, is_bare, learn
+from subsampled_ols.formula import Design, Extras, Specification, extra_name, learn
 from subsampled_ols.inference import warn_of_rank
 from subsampled_ols.planning._fingerprint import fingerprint
 from subsampled_ols.planning._measurements import spread
-from subsampled_ols.sampling import DrawnSample, PlannedSample, Population, Scheme
+from subsampled_ols.planning._proxies import as_lists
+from subsampled_ols.planning._study import score
+from subsampled_ols.sampling import DrawnSample, PlannedSample, Population, Scheme, Study
 from subsampled_ols.sources import Source
 
 
@@ -41,15 +44,15 @@ def _other_data(difference: str) -> DataError:
 
 
 def choose(
-    data: DesignData,
+    population: Population,
     scheme: Scheme,
     r: int,
     seed: int,
     expanded: str,
     response: str | None,
-    digest: str,
+    study: Study,
 ) -> PlannedSample:
-    population = Population(data)
+    data = population.data
     check_size(r, data.design.p)
     certain = population.distribution(scheme).n_certain
     check_size(r, data.design.p, data.n)
@@ -67,34 +70,24 @@ def choose(
     warn_of_rank(trial)
     rows = data.source.frame(sample.draw.position)
     drawn = {part.name: getattr(sample, part.name) for part in fields(sample)}
-    drawn.update(r=r, population=None, index=rows.index)
+    design = replace(data.design, event=None)
+    drawn.update(r=r, population=None, index=rows.index, design=design, y=np.full(r, np.nan))
     return PlannedSample(
         **drawn,
         rows=rows,
         new=np.ones(r, bool),
         expanded=expanded,
         named_response=response,
-        fingerprint=digest,
+        fingerprint=fingerprint(data.source, [k for k in design.columns if k not in study.proxy]),
+        study=study,
         aliased=trial.estimate.aliased,
         alias_null=trial.estimate.alias_null,
     )
 
 
-def response_name(formula: str) -> str | None:
-    left = formula.partition("~")[0].strip() if "~" in formula else ""
-    if left[:1] == left[-1:] == "`":
-        return left[1:-1]
-    if left and not is_bare(left):
-        raise FormulaError(
-            f"A plan cannot compute {left!r}. Write '~ ...' alone, or with a plain name on the "
-            "left, and transform the measurements before plan.fit."
-        )
-    return left or None
-
-
-def _stored_columns(design: Design) -> list[str]:
+def _stored_columns(plan: PlannedSample) -> list[str]:
     """Those of the design that came from the data, and not from an array of the caller's."""
-    return [name for name in design.columns if name not in map(extra_name, Extras._fields)]
+    return [name for name in plan.known_columns if name not in map(extra_name, Extras._fields)]
 
 
 def _read_as_planned(design: Design, source: Source) -> None:
@@ -106,11 +99,11 @@ def _read_as_planned(design: Design, source: Source) -> None:
 
 def require_planned_data(plan: PlannedSample, source: Source) -> None:
     """A supplied sample has no fingerprint, so only its number of rows can be checked."""
-    columns = plan.design.columns
+    columns = plan.known_columns
     _read_as_planned(plan.design, source)
-    if lacking := [name for name in _stored_columns(plan.design) if name not in source.names]:
+    if lacking := [name for name in _stored_columns(plan) if name not in source.names]:
         raise _other_data(f"they have no column {listing(lacking)}")
-    source.prepare([name for name in columns if name in source.names])
+    source.prepare([name for name in columns if name in source.names] or source.names[:1])
     comparable = not plan.supplied and set(columns) <= set(source.names)
     if comparable and fingerprint(source, columns) == plan.fingerprint:
         return
@@ -120,10 +113,21 @@ def require_planned_data(plan: PlannedSample, source: Source) -> None:
         raise _other_data("the values or the order of the formula's columns differ")
 
 
+def _same_scheme(old: PlannedSample, design: Design) -> Scheme:
+    if design.p != old.design.p:
+        raise _other_data("the formula gives other levels on them")
+    return old.scheme
+
+
+def _same_chances(old: PlannedSample, larger: PlannedSample, new: Array) -> bool:
+    chances = larger.draw.probability[~new]
+    return len(chances) == old.r and np.allclose(chances, old.draw.probability, 1e-4, 0)
+
+
 def extended(
     old: PlannedSample, r: int, source: Source, caller: Named, arrays: Extras
 ) -> PlannedSample:
-    """``arrays`` holds the weights and the subset, where those were given as arrays."""
+    """``arrays`` holds the weights, subset and exposure, where those were given as arrays."""
     if old.supplied:
         raise OptionError(
             "A sample that was drawn elsewhere cannot be extended. Make a plan with plan_sample."
@@ -136,38 +140,34 @@ def extended(
             f"The plan was made with an array as {role}=. Pass the same {role}= again."
         )
     factors = old.design.used
-    trusted = all(factor.trusted for factor in factors)
+    trusted = bool(factors) and all(factor.trusted for factor in factors)
     scopes: list[Any] = [factor.scope for factor in factors]
     scope = ChainMap(*scopes, *([caller] if trusted else []))  # type: ignore[arg-type]
     _read_as_planned(old.design, source)
-    if lacking := [
-        k for k in _stored_columns(old.design) if k not in source.names and k not in scope
-    ]:
+    if lacking := [k for k in _stored_columns(old) if k not in source.names and k not in scope]:
         raise _other_data(f"they have no column {listing(lacking)}")
     specification = Specification(old.expanded, scope, extras=Extras(**extras))
-    learnt = learn(
-        specification,
-        source,
-        also=source.names,
-        trusted=trusted,
-        measured=False,
-        planned=old.design,
-    )
-    found = DesignData.of(learnt)
-    require_planned_data(old, found.source)
-    texts = old.expanded, old.named_response, old.fingerprint
-    larger = choose(found, old.scheme, r, old.seed or 0, *texts)
+    source.match_case(guesses := list(chain(*as_lists(old.study.proxy).values())))
+    if lacking := [name for name in guesses if name not in source.names]:
+        raise _other_data(f"they have no column {listing(lacking)}")
+    learner = partial(learn, specification, also=source.names, trusted=trusted, planned=old.design)
+    population, _ = score(old.study, specification, source, learner, partial(_same_scheme, old))
+    require_planned_data(old, population.data.source)
+    texts = old.expanded, old.named_response
+    larger = choose(population, old.scheme, r, old.seed or 0, *texts, old.study)
     new = ~np.isin(larger.draw.position, old.draw.position)
-    shift = found.design.shift - old.design.shift
+    shift = larger.design.shift - old.design.shift
+    if old.study.proxy and not _same_chances(old, larger, new):
+        raise _other_data("their proxies differ")
     if (
         new.sum() != r - old.r
-        or _names(found.design) != _names(old.design)
+        or _names(larger.design) != _names(old.design)
         or not np.allclose(larger.x[~new] + shift, old.x)
     ):
         raise _other_data("the formula gives other values or levels on them")
     if not _same_labels(larger.index[~new], old.rows.index):
         raise _other_data("their index differs")
-    design = replace(found.design, formula=old.design.formula)
+    design = replace(larger.design, formula=old.design.formula)
     rows = larger.rows.copy()
     for name in old.measured:
         rows[name] = spread(old.rows[name], np.flatnonzero(~new), rows.index)

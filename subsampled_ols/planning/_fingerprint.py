@@ -40,6 +40,11 @@ def _bits(column: Column) -> Array:
     return bits.reshape(len(column), -1)
 
 
+def scrambled(column: Column) -> Array:
+    """A number for each row that looks random, and depends on its value alone."""
+    return _scramble(_bits(column)[:, 0])
+
+
 def _digest(names: Sequence[str], block: Block) -> int:
     state = _scramble(np.arange(block.start + 1, block.start + block.size + 1, dtype=np.uint64))
     for name in names:
@@ -49,5 +54,6 @@ def _digest(names: Sequence[str], block: Block) -> int:
 
 
 def fingerprint(source: Source, names: Sequence[str]) -> str:
-    digests = source.map(partial(_digest, sorted(names)), names, SCAN_ROWS, "Fingerprint")
+    source.prepare(read := names or source.names[:1])
+    digests = source.map(partial(_digest, sorted(names)), read, SCAN_ROWS, "Fingerprint")
     return f"{sum(digests) % 2**64:016x}"

@@ -10,15 +10,26 @@ import pandas as pd
 from subsampled_ols._helpers.messages import counted, listing
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData
-from subsampled_ols.errors import DataError, FormulaError, OptionError
+from subsampled_ols.errors import DataError, FormulaError, OptionError, _NoColumnError
 from subsampled_ols.fitting import Estimator, Fit, fit_sample, with_cautions
-from subsampled_ols.formula import AllRows, Design, Factor, Specification, excluded_rows, rewrite
+from subsampled_ols.formula import (
+    AllRows,
+    Design,
+    Factor,
+    Specification,
+    columns_of,
+    excluded_rows,
+    known_factors,
+    rewrite,
+)
 from subsampled_ols.planning._choosing import require_planned_data
 from subsampled_ols.planning._proxies import (
     ProxyOptions,
     check_proxy,
     fit_with_proxy,
     observed_fields,
+    require_proxies,
+    require_usable,
 )
 from subsampled_ols.sampling import PlannedSample
 from subsampled_ols.sources import ReadOptions, Source, open_source
@@ -78,6 +89,7 @@ def _usable_part(
         and column.values.ndim == 1
     }
     same = design.names == plan.design.names and np.array_equal(design.shift, plan.design.shift)
+    same = same and set(columns_of([*design.factors.values()])).isdisjoint(plan.study.proxy)
     aliases = {"aliased": np.zeros(design.p, bool), "alias_null": np.zeros((design.p, 0))}
     return plan.part(
         kept,
@@ -91,13 +103,20 @@ def _usable_part(
 
 def _frame(plan: PlannedSample, population: Source) -> list[Factor]:
     """The rows that the plan could not use are no part of its population. These factors tell."""
-    if plan.dropped and (lacking := set(plan.design.columns) - set(population.names)):
+    if plan.dropped and (lacking := set(plan.known_columns) - set(population.names)):
         raise OptionError(
             f"The plan left some rows out, and was given {listing(k.strip('()') for k in lacking)} "
             "as an array, so those rows cannot be told in population=. Plan again with the same "
             "seed, naming a column instead."
         )
-    return plan.design.used if plan.dropped else []
+    return known_factors(plan.design.used, plan.study.proxy) if plan.dropped else []
+
+
+def _as_known(plan: PlannedSample) -> Design:
+    """A proxy's levels and constants say nothing of the measurement's."""
+    factors = plan.design.factors.items()
+    known = {name: f for name, f in factors if set(f.columns).isdisjoint(plan.study.proxy)}
+    return replace(plan.design, factors=known)
 
 
 def _left_out(plan: PlannedSample, design: Design) -> Iterator[str]:
@@ -107,8 +126,12 @@ def _left_out(plan: PlannedSample, design: Design) -> Iterator[str]:
             f"The plan could not draw {counted(plan.unreachable)} whose design was all zeros, so "
             "this other model describes the remaining rows only."
         )
-    unused = [name for name in plan.design.columns if name not in design.columns]
-    if unused and not plan.design.extras and plan.dropped > _MOST_LEFT_OUT * plan.n:
+    unused = [name for name in plan.known_columns if name not in design.columns]
+    if (
+        unused
+        and not {"weights", "subset"} & set(plan.design.extras)
+        and plan.dropped > _MOST_LEFT_OUT * plan.n
+    ):
         yield (
             f"The plan left out {counted(plan.dropped)} with missing values, and this formula does "
             f"not use {listing(unused)}. If the gaps were there, the results describe only the "
@@ -135,6 +158,18 @@ def _within_planned_subset(specification: Specification, *designs: Design) -> Sp
     return replace(specification, scope=scope, extras=extras)
 
 
+def with_unused_proxy(plan: PlannedSample, sample: PlannedSample) -> PlannedSample:
+    """The summary then says what the fit is missing."""
+    used = {sample.response, *sample.design.columns}
+    if not (proxy := {k: v for k, v in plan.study.proxy.items() if k in used}):
+        return sample
+    remark = (
+        f"The rows were chosen for a fit with proxies. To use them, pass proxy={proxy} and "
+        "population= to smols, smglm or smquantreg."
+    )
+    return replace(sample, segments=replace(sample.segments, remarks=[remark]))
+
+
 def fit_plan(
     plan: PlannedSample,
     estimator: Estimator,
@@ -153,21 +188,24 @@ def fit_plan(
         )
     frame = [] if population is None else _frame(plan, population)
     lenient = replace(_with_planned_weights(specification, plan), missing="drop")
-    own, all_rows = open_source(plan.rows), AllRows(plan.design, population, plan.measured, frame)
+    own, all_rows = (
+        open_source(plan.rows),
+        AllRows(_as_known(plan), population, plan.measured, frame),
+    )
     try:
         data = estimator.open(lenient, own, all_rows=all_rows)
-    except FormulaError as error:
-        if "no column" not in str(error):
-            raise
+    except _NoColumnError as error:
         raise FormulaError(
             f"{error} If it is a measurement, add it to the plan with with_columns, or name its "
             "sheet."
         ) from None
     sample = _usable_part(plan, data, specification.missing, population)
     if population is None or not proxies.proxy:
+        sample = with_unused_proxy(plan, sample)
         return with_cautions(fit_sample(sample, estimator), *_left_out(plan, data.design))
 
-    proxy = check_proxy(proxies.proxy, plan, data.design, population)
+    require_proxies(proxy := check_proxy(proxies.proxy), population, plan.rows.columns)
+    require_usable(proxy, data.design, population)
     guessed = replace(lenient, formula=rewrite(lenient.formula, own.variables))
     if frame and "subset" in plan.design.extras:
         guessed = _within_planned_subset(guessed, plan.design, data.design)

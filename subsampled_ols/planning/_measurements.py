@@ -192,7 +192,7 @@ def match(y: Any, plan: PlannedSample, key: Key) -> tuple[Array, pd.Index, str]:
         return _in_order(_numbers(y, "y"), len(rows)), planned, name or "y"
     places = _places(planned, y.index)
     if sheet is not None:
-        require_agreement(sheet, rows.iloc[places], plan.design.columns)
+        require_agreement(sheet, rows.iloc[places], plan.known_columns)
     name = name or ("y" if y.name is None else str(y.name))
     values = np.full(len(rows), np.nan)
     values[places] = _numbers(_without_error_cells(y.rename(name)), name)
@@ -202,9 +202,9 @@ def match(y: Any, plan: PlannedSample, key: Key) -> tuple[Array, pd.Index, str]:
 def _is_measured(plan: PlannedSample, given: pd.Series, places: Array, alone: bool) -> bool:
     """Whether a column holds measurements, rather than a copy of what the plan knows."""
     name = given.name
-    if name not in plan.rows or name in plan.measured or name == plan.named_response:
+    if name not in plan.rows or name in plan.measured or name in plan.to_measure:
         return True
-    if name in plan.design.columns:
+    if name in plan.known_columns:
         if alone:
             raise DataError(
                 f"{name!r} is a column that the plan was made from. Give the measurement another "
@@ -299,7 +299,7 @@ def with_measurements(
         )
     places, rows = _places(planned, sheet.index), plan.rows.copy()
     names = [k for k in sheet if _is_measured(plan, sheet[k], places, sheet.shape[1] == 1)]
-    require_agreement(sheet.drop(columns=names), rows.iloc[places], plan.design.columns)
+    require_agreement(sheet.drop(columns=names), rows.iloc[places], plan.known_columns)
     for name in names:
         column = spread(_without_error_cells(sheet[name]), places, rows.index)
         if name in plan.measured:  # an empty cell never erases a measurement

@@ -2,7 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,22 +19,55 @@ from subsampled_ols._helpers.checks import (
 )
 from subsampled_ols._helpers.messages import warn
 from subsampled_ols._helpers.progress import reporting
-from subsampled_ols._helpers.types import Contrasts, Data, FilePath, Named, PerRow, Progress, Seed
-from subsampled_ols.design import DesignData
+from subsampled_ols._helpers.types import (
+    Contrasts,
+    Data,
+    FilePath,
+    Named,
+    PerRow,
+    Progress,
+    Proxies,
+    Seed,
+)
 from subsampled_ols.errors import DataWarning, InputTypeError, OptionError
-from subsampled_ols.fitting import LeastSquares, fit_sample
+from subsampled_ols.fitting import Estimator, Glm, LeastSquares, Quantile, estimator_of, fit_sample
 from subsampled_ols.formula import Extras, Specification, caller_scope, learn, match_case, rewrite
 from subsampled_ols.inference import InferenceOptions, analyse
-from subsampled_ols.planning._choosing import choose, extended, response_name
-from subsampled_ols.planning._fingerprint import fingerprint
-from subsampled_ols.planning._fitting import require_measured
+from subsampled_ols.planning._choosing import choose, extended
+from subsampled_ols.planning._fitting import require_measured, with_unused_proxy
 from subsampled_ols.planning._measurements import Key, Measurements, match, with_measurements
+from subsampled_ols.planning._proxies import as_lists, check_proxy
 from subsampled_ols.planning._sheet import write_sheet
+from subsampled_ols.planning._study import describe_study, response_name, score
 from subsampled_ols.planning._supplied import supplied_sample
-from subsampled_ols.results import SubsampledOLSResults
+from subsampled_ols.results import RESULTS, BaseResults
 from subsampled_ols.sampling import PlannedSample, ScoringOptions
 from subsampled_ols.sources import ReadOptions, open_source
 from subsampled_ols.storage import load_plan, save_plan
+
+if TYPE_CHECKING:
+    from statsmodels.genmod.families import Family
+
+
+def _is_plain(planned: PlannedSample) -> bool:
+    """Whether the left side is empty or a name, so that a measurement is the response itself."""
+    return (
+        planned.named_response is not None
+        or not planned.expanded.partition("~")[0].strip()
+        or "~" not in planned.expanded
+    )
+
+
+def _estimator(
+    family: "str | tuple[str, str] | Family | None", q: float | None, exposure: PerRow | None
+) -> Estimator:
+    if family is not None and q is not None:
+        raise OptionError("family= and q= ask for different models. Give one of them.")
+    if family is None and exposure is not None:
+        raise OptionError("exposure= is for a model of counts. Add family='poisson'.")
+    if family is not None:
+        return Glm.check(family, exposed=exposure is not None)
+    return LeastSquares() if q is None else Quantile.check(q)
 
 
 class SamplePlan:
@@ -71,6 +107,11 @@ class SamplePlan:
         return self._planned.r
 
     @property
+    def proxy(self) -> dict[str, str | list[str]]:
+        """The proxies that the plan was made for, to pass as ``proxy=`` to the fit."""
+        return check_proxy(self._planned.study.proxy)
+
+    @property
     def seed(self) -> int | None:
         """Pass it as ``rng`` to make this plan again."""
         return self._planned.seed
@@ -99,11 +140,11 @@ class SamplePlan:
         cov_type: str | None = None,
         groups: PerRow | None = None,
         missing: str = "raise",
-    ) -> SubsampledOLSResults:
-        """Fit one measurement by least squares on the plan's own formula.
+    ) -> BaseResults:
+        """Fit one measurement on the plan's own formula, by least squares unless it has a model.
 
-        The full data are not needed. For another formula, another kind of model or a proxy, use
-        ``with_columns``.
+        The full data are not needed. For another formula or model, measured predictors or a proxy,
+        use ``with_columns``.
 
         Parameters
         ----------
@@ -122,7 +163,7 @@ class SamplePlan:
 
         Returns
         -------
-        SubsampledOLSResults
+        SubsampledOLSResults, SubsampledGLMResults or SubsampledQuantRegResults
 
         Examples
         --------
@@ -140,13 +181,21 @@ class SamplePlan:
             raise OptionError(
                 "This plan has no formula of its own. Fit it with smols(formula, plan)."
             )
+        if planned.to_measure not in ([], [planned.named_response]) or not _is_plain(planned):
+            raise OptionError(
+                "This plan's formula has more to it than one measured response. Add the "
+                "measurements with plan.with_columns, and pass that plan as the data of smols, "
+                "smglm or smquantreg."
+            )
         values, keys, name = match(y, planned, key)
         measured = ~np.isnan(values)
         require_measured(planned.design, keys, measured, ~measured, missing)
-        prior = planned.prior[measured] if isinstance(planned.prior, np.ndarray) else 1.0
-        observed = {"x": planned.x[measured], "y": values[measured], "prior": prior}
+        given = {"x": planned.x, "y": values, "prior": planned.prior, "offset": planned.offset}
+        observed = {k: v[measured] if isinstance(v, np.ndarray) else v for k, v in given.items()}
         sample = planned.part(measured, ~measured, {}, response=name, **observed)
-        return SubsampledOLSResults(analyse(fit_sample(sample, LeastSquares()), inference))
+        estimator = estimator_of(planned.study)
+        fit = fit_sample(with_unused_proxy(planned, sample), estimator)
+        return RESULTS[estimator.name](analyse(fit, inference))
 
     def extend(
         self,
@@ -155,6 +204,7 @@ class SamplePlan:
         *,
         weights: PerRow | None = None,
         subset: PerRow | None = None,
+        exposure: PerRow | None = None,
         read_options: Named | None = None,
         storage_options: Named | None = None,
         progress: Progress = "auto",
@@ -167,7 +217,7 @@ class SamplePlan:
             How many rows to add.
         data
             The data that were planned on, with the same rows in the same order.
-        weights, subset
+        weights, subset, exposure
             Needed only if the plan was given them as arrays.
         read_options, storage_options, progress
             As in ``smols``.
@@ -192,7 +242,9 @@ class SamplePlan:
             source = open_source(
                 data, ReadOptions.check(read_options, storage_options), legacy=old.design.legacy
             )
-            return SamplePlan(extended(old, r, source, scope, Extras(weights, subset)))
+            return SamplePlan(
+                extended(old, r, source, scope, Extras(weights, subset, None, exposure))
+            )
 
     def with_columns(
         self, measurements: Measurements, key: Key = None, *, read_options: Named | None = None
@@ -267,7 +319,9 @@ class SamplePlan:
         write_sheet(self._planned, chosen, names, Path(path).expanduser())
 
     @classmethod
-    def from_rows(cls, rows: Data, *, n: int, probability: str | None = None) -> "SamplePlan":
+    def from_rows(
+        cls, rows: Data, *, n: int, probability: str | None = None, cluster: str | None = None
+    ) -> "SamplePlan":
         """Make a plan for distinct rows that were drawn elsewhere.
 
         Parameters
@@ -279,6 +333,9 @@ class SamplePlan:
         probability
             The name of the column with each row's chance of being in the sample. Without it the
             sample is taken to be uniform.
+        cluster
+            If whole clusters were drawn, such as all the results of some queries, the name of the
+            column that tells them apart. A row's probability is then that of its cluster.
 
         Returns
         -------
@@ -293,7 +350,7 @@ class SamplePlan:
         >>> smols("y ~ 0 + x1 + x2", plan).params.round().tolist()
         [1.0, 1.0]
         """
-        return cls(supplied_sample(rows, check_count("n", n), probability))
+        return cls(supplied_sample(rows, check_count("n", n), probability, cluster))
 
     def save(self, path: FilePath) -> None:
         """Write the plan, with its measurements, in a format that later releases can read.
@@ -354,6 +411,10 @@ def plan_sample(
     data: Data,
     *,
     r: int,
+    proxy: Proxies | None = None,
+    family: "str | tuple[str, str] | Family | None" = None,
+    q: float | None = None,
+    exposure: PerRow | None = None,
     method: str = "auto",
     scores: str = "auto",
     shrinkage: float = 0.9,
@@ -368,17 +429,23 @@ def plan_sample(
     read_options: Named | None = None,
     storage_options: Named | None = None,
 ) -> SamplePlan:
-    """Choose the rows whose response is most worth measuring.
+    """Choose the rows that are most worth measuring.
 
     Parameters
     ----------
     formula
-        The predictors for which the rows are chosen, as in ``"~ x1 + C(g)"``. A plain name on the
-        left, which the data need not have, names the measurement.
+        The study's formula, as in ``"y ~ x1 + C(g)"``, or ``"y ~ 1"`` for a mean or a share. The
+        data need not have the measured columns, but a measured predictor needs a proxy. Without
+        proxies the left side may be left out.
     data
         All the rows that could be measured, in any form that ``smols`` takes.
     r
         How many distinct rows to choose, certain ones included.
+    proxy
+        Maps each measured column to the column that predicts it. The plan then favours the rows on
+        which a wrong prediction would matter most. Of a list of columns, the first guides the plan.
+    family, q, exposure
+        The model that will be fitted, as in ``smglm`` or ``smquantreg``. By default least squares.
     scores
         As in ``smols``, but ``"auto"`` means exact, since measuring costs more than scoring.
     method, shrinkage, leverage_mix, certain_leverage, focus, rng
@@ -404,14 +471,23 @@ def plan_sample(
     )
     scoring = replace(scoring, scores="exact") if scoring.scores == "auto" else scoring
     r, seed = check_rows("r", r), seed_from(rng)
-    specification = Specification(formula, caller_scope(), missing, Extras(weights, subset))
+    estimator, proxy = _estimator(family, q, exposure), check_proxy(proxy or {})
+    extras = Extras(weights, subset, None, exposure)
+    specification = Specification(formula, caller_scope(), missing, extras)
     with reporting(progress):
         source = open_source(data, ReadOptions.check(read_options, storage_options))
         match_case(formula, source, specification.scope)
-        expanded, response = rewrite(formula, source.variables), response_name(formula)
-        found = DesignData.of(learn(specification, source, also=source.names, measured=False))
-        scheme = scoring.scheme(found.design)
-        digest = fingerprint(found.source, found.design.columns)
+        guesses = set(chain(*as_lists(proxy).values()))
+        variables = dict.fromkeys([*(k for k in source.variables if k not in guesses), *proxy])
+        expanded, response = rewrite(formula, list(variables)), response_name(formula)
+        study = describe_study(expanded, specification.scope, source, estimator, proxy)
+        if list(study.to_measure) == [response] and not proxy:
+            study = replace(study, to_measure=())
+        if proxy:  # '.' must not stand for the proxies
+            specification = replace(specification, formula=expanded)
+        learner = partial(learn, specification, also=source.names)
+        population, scheme = score(study, specification, source, learner, scoring.scheme)
         if source.label_caveat:
             warn(source.label_caveat, DataWarning)
-        return SamplePlan(choose(found, scheme, r, seed, expanded, response, digest))
+        planned = choose(population, scheme, r, seed, expanded, response, study)
+        return SamplePlan(replace(planned, design=replace(planned.design, formula=formula)))

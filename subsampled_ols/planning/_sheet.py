@@ -105,7 +105,7 @@ def write_sheet(
     named = [name for name in rows.index.names if name is not None and name not in rows]
     sheet = rows.reset_index(named).astype(object)
     sheet.insert(0, SHEET_KEY, plan.draw.position)
-    for name in [*measure, *filter(None, [plan.named_response])]:
+    for name in [*measure, *plan.to_measure]:
         if name not in sheet:
             sheet[name] = None
     content = (_as_workbook if path.suffix.lower() == ".xlsx" else _as_csv)(sheet.iloc[chosen])
@@ -126,9 +126,7 @@ def read_sheet(plan: PlannedSample, path: FilePath, read_options: ReadOptions) -
         if "data in the sheets" not in str(error) or repr(_TITLE) not in str(error):
             raise
         source = open_source(path, replace(read_options, sheet=_TITLE))
-    source.match_case(
-        [SHEET_KEY, *map(str, plan.rows.columns), *filter(None, [plan.named_response])]
-    )
+    source.match_case([SHEET_KEY, *map(str, plan.rows.columns), *plan.to_measure])
     known = {
         spreadsheet_safe(str(name)): name for name in [*plan.rows.columns, *plan.rows.index.names]
     }

@@ -188,6 +188,8 @@ class SubsampledOLSResults(IdentityLinkResults):
             f"Adj. R-squared{mark}": f"{self.rsquared_adj:.3f}",
             f"Residual std.{mark}": f"{self.scale**0.5:.4g}",
         }
+        if not self.df_model:  # a mean explains nothing
+            measures = {name: text for name, text in measures.items() if "R-squared" not in name}
         if fit.estimate.constant is None:
             caveats.append("The model has no constant, so R-squared is uncentered.")
         if fit.sample.unreachable:

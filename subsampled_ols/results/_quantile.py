@@ -38,6 +38,6 @@ class SubsampledQuantRegResults(IdentityLinkResults):
 
     def _particulars(self) -> Particulars:
         lines = {"Quantile": f"{self.q:g}", "Bandwidth": f"{self.bandwidth:.4g}"}
-        if self._fit.statistics:
+        if self._fit.statistics and self.df_model:
             lines["Pseudo R-squared"] = f"{self.prsquared:.4f}"
         return Particulars("Quantile", "Quantile regression", lines)

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from subsampled_ols._helpers.linalg import variances
-from subsampled_ols._helpers.messages import counted
+from subsampled_ols._helpers.messages import counted, withholding
 from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import CorrectedFit
 from subsampled_ols.inference import (
-    CLUSTERING_NOTE,
     Inference,
+    clustering_note,
+    few_errors,
+    infer,
     measurements_saved,
     reports_chi2,
     shortfall_note,
@@ -77,6 +79,7 @@ def _what_was_done(results: "BaseResults", response: str) -> list[tuple[str, str
         ("Sample size r", f"{sample.r:,}"),
         ("Distinct rows", f"{len(sample.y):,}"),
         ("Certain rows", f"{np.count_nonzero(sample.draw.certain):,}"),
+        *([] if sample.units is None else [("Sampled clusters", f"{sample.units.max() + 1:,}")]),
         ("Seed", "" if sample.seed is None else str(sample.seed)),
     ]
 
@@ -93,7 +96,8 @@ def _how_drawn(sample: Subsample, estimates: bool) -> str:
     used = ", ".join(name for name, applies in options.items() if applies)
     how = "with" if sample.draw.replace else "without"
     marked = " Values marked (est.) are estimates of their full-data values." if estimates else ""
-    return f"Rows were drawn {how} replacement{f' ({used})' if used else ''}.{marked}"
+    what = "Rows" if sample.units is None else "Whole clusters"
+    return f"{what} were drawn {how} replacement{f' ({used})' if used else ''}.{marked}"
 
 
 def cost_of_sampling(inference: Inference) -> list[str]:
@@ -111,6 +115,35 @@ def cost_of_sampling(inference: Inference) -> list[str]:
         "method='FULL' would be about as fast here, and its errors about the true coefficients "
         f"would be {span} times smaller."
     ]
+
+
+def _on_proxy(fit: CorrectedFit, inference: Inference) -> list[str]:
+    notes = list(fit.correction.agreement)
+    if few_errors(inference, fit.coefficients[1]).any():  # what it saved cannot be told
+        return notes
+    span = " to ".join(dict.fromkeys(f"{n:,.0f}" for n in measurements_saved(fit)))
+    saved = (
+        f"The proxy saved about {span} measurements: without it the same precision would take "
+        "that many more." + " The gain differs by coefficient." * (" to " in span)
+    )
+    return [*notes, saved]
+
+
+def _with_and_without(inference: Inference, names: Sequence[str]) -> list[list[str]]:
+    """The estimates from the measurements alone and the proxy alone, beside the corrected ones."""
+    fit = inference.fit
+    if not isinstance(fit, CorrectedFit) or fit.correction.alone is None:
+        return []
+    with withholding():  # the corrected fit has given these warnings
+        plain = infer(fit.plain, inference.question)
+    columns = {
+        "measurements alone": fit.plain.coefficients[0],
+        "std err": np.sqrt(plain.variances(fit.coefficients[1])),
+        "proxy alone": fit.correction.alone,
+        "corrected": fit.coefficients[0],
+    }
+    lines = zip(names, *columns.values(), strict=True)
+    return [["", *columns], *([name, *(_number(v, 4) for v in rest)] for name, *rest in lines)]
 
 
 def _notes(inference: Inference, own: Particulars, warnings: Sequence[str]) -> list[str]:
@@ -134,14 +167,10 @@ def _notes(inference: Inference, own: Particulars, warnings: Sequence[str]) -> l
             f"For narrower intervals use {own.narrower} or method='FULL'."
         )
     if isinstance(inference.fit, CorrectedFit):
-        span = " to ".join(dict.fromkeys(f"{n:,.0f}" for n in measurements_saved(inference.fit)))
-        notes.append(
-            f"The proxy saved about {span} measurements: without it the same precision would take "
-            "that many more." + " The gain differs by coefficient." * (" to " in span)
-        )
+        notes += _on_proxy(inference.fit, inference)
     notes += own.remarks
     if inference.clustering_ignored:
-        notes.append(CLUSTERING_NOTE)
+        notes.append(clustering_note(sample))
     if isinstance(sample, Subsample) and sample.unmeasured:
         notes.append(
             f"The measurement of {counted(sample.unmeasured, 'planned row')} is missing and was "
@@ -170,13 +199,16 @@ def summarise(
     response, own = yname or inference.fit.sample.response, results._particulars()
     chi2 = reports_chi2(inference)
     test = "chi2" if chi2 else "F-statistic"
-    right = [
-        *own.measures.items(),
+    of_slopes = [
         (
             f"Wald {test}" if chi2 else test,
             f"{results.fvalue * (results.df_model if chi2 else 1):.4g}",
         ),
         (f"Prob ({test})", f"{results.f_pvalue:.3g}"),
+    ]
+    right = [
+        *own.measures.items(),
+        *(of_slopes if results.df_model else []),
         ("Df Residuals" + " (est.)" * partial, f"{results.df_resid:,.0f}"),
         ("Df Model", f"{results.df_model:,.0f}"),
         ("Covariance Type", "segments, " * partial + covariance.kind),
@@ -204,4 +236,6 @@ def summarise(
         Table(header, [0, 2], headed=False, title=title),
         Table([["", *coefficients.columns], *body], [0], headed=True),
     ]
+    if compared := _with_and_without(inference, list(coefficients.index)):
+        tables.append(Table(compared, [0], headed=True))
     return Report(tables, _notes(inference, own, results.warnings))

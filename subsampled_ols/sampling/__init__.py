@@ -3,8 +3,8 @@
 from subsampled_ols.sampling._draws import Draw
 from subsampled_ols.sampling._gaps import Gaps
 from subsampled_ols.sampling._groups import Groups, SegmentLabels, Way
-from subsampled_ols.sampling._planned import PlannedSample
-from subsampled_ols.sampling._population import PilotedPopulation, Population
+from subsampled_ols.sampling._planned import PlannedSample, Study
+from subsampled_ols.sampling._population import PilotedPopulation, Population, ScoredPopulation
 from subsampled_ols.sampling._sample import Census, DrawnSample, Sample, Subsample
 from subsampled_ols.sampling._segments import (
     FEWEST_SEGMENTS,
@@ -14,7 +14,7 @@ from subsampled_ols.sampling._segments import (
     segments_for,
 )
 from subsampled_ols.sampling.scoring._compare import compare
-from subsampled_ols.sampling.scoring._distribution import Distribution, Mixture, RowScores
+from subsampled_ols.sampling.scoring._distribution import Distribution, Mixture, RowScores, Scoring
 from subsampled_ols.sampling.scoring._methods import METHODS
 from subsampled_ols.sampling.scoring._scheme import (
     Scheme,
@@ -22,4 +22,4 @@ from subsampled_ols.sampling.scoring._scheme import (
     default_size,
     small_enough_for_full,
 )
-from subsampled_ols.sampling.scoring._scores import GramInverse, leverage_map, residual_map
+from subsampled_ols.sampling.scoring._scores import GramInverse, Scorer, leverage_map, residual_map

@@ -1,17 +1,27 @@
 """A sample that is kept for later, and the part of it that one model can use."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.messages import nearest
-from subsampled_ols._helpers.types import Array
+from subsampled_ols._helpers.types import Array, Proxies
 from subsampled_ols.errors import DataError
 from subsampled_ols.sampling._gaps import gaps_follow
 from subsampled_ols.sampling._sample import Aliases, Subsample
+
+
+@dataclass(frozen=True)
+class Study:
+    """What a plan was told of the fit to come, besides its formula."""
+
+    proxy: Proxies = field(default_factory=dict)
+    # The estimator's name and settings; empty for least squares.
+    model: Mapping[str, Any] = field(default_factory=dict)
+    to_measure: Sequence[str] = ()  # given unless the only such column is the named response
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -27,6 +37,17 @@ class PlannedSample(Subsample):
     alias_null: Array
     measured: Sequence[str] = ()  # the columns of ``rows`` that were added later
     kept: Array | None = None  # which of the plan's rows these are, once some were left out
+    cluster: str | None = None  # the column of ``rows`` that gives the ``units``
+    study: Study = field(default_factory=Study)
+
+    @property
+    def known_columns(self) -> list[str]:
+        """Those of the design for which no proxy stood in."""
+        return [name for name in self.design.columns if name not in self.study.proxy]
+
+    @property
+    def to_measure(self) -> list[str]:
+        return list(self.study.to_measure or filter(None, [self.named_response]))
 
     def aliases(self) -> Aliases:
         return self.aliased, self.alias_null
@@ -71,6 +92,7 @@ class PlannedSample(Subsample):
             rows=rows,
             index=rows.index,
             kept=kept,
+            units=None if self.units is None else pd.factorize(self.units[kept])[0],
             unmeasured=int(unmeasured.sum()),
             gaps=gaps,
             full_as_fast=False,

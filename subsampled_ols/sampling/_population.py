@@ -14,7 +14,7 @@ from subsampled_ols.errors import _TooFewRowsError
 from subsampled_ols.formula import CONSTANT_ONLY
 from subsampled_ols.sampling._exact import factor_all_rows
 from subsampled_ols.sampling._segments import SegmentDraw
-from subsampled_ols.sampling.scoring._distribution import Distribution
+from subsampled_ols.sampling.scoring._distribution import Distribution, Scoring
 from subsampled_ols.sampling.scoring._scheme import Scheme
 from subsampled_ols.sampling.scoring._scores import GramInverse, Scorer
 from subsampled_ols.sampling.scoring._sketch import sketch_is_cheaper, sketched_distribution
@@ -91,3 +91,14 @@ class PilotedPopulation(Population):
         cheaper = scheme.scores == "auto" and sketch_is_cheaper(self.data)
         inverse = self.pilot(scheme.scores == "sketch" or cheaper)
         return Distribution(self.data, Scorer(self.data.design, scheme, inverse), scheme)
+
+
+class ScoredPopulation(Population):
+    """For a plan whose scores come from elsewhere than the design alone."""
+
+    def __init__(self, data: DesignData, scorer: Scoring) -> None:
+        super().__init__(data)
+        self._scorer = scorer
+
+    def _compute(self, scheme: Scheme) -> Distribution:
+        return Distribution(self.data, self._scorer, scheme)

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import pandas as pd
 
+from subsampled_ols._helpers.linalg import sum_by
 from subsampled_ols._helpers.types import Array, PerRow
 from subsampled_ols.design import observed_rows
 from subsampled_ols.errors import DataError
@@ -105,6 +106,11 @@ class Subsample(Sample):
     unmeasured: int = 0  # planned rows whose response was treated as missing at random
     gaps: Gaps = field(default_factory=Gaps)
     full_as_fast: bool = False  # whether the exact fit would have cost about the same
+    units: Array | None = None  # each row's cluster from 0 up, if whole clusters were drawn
+
+    def by_unit(self, values: Array) -> Array:
+        """The sums of these rows over each cluster that was drawn, or else the rows themselves."""
+        return values if self.units is None else sum_by(self.units, values)
 
     def frame(self) -> pd.DataFrame:
         columns = self.draw.columns() | {"position": self.segments.in_data(self.draw.position)}
@@ -148,7 +154,7 @@ class DrawnSample(Subsample):
     def of(cls, population: Population, scheme: Scheme, r: int, replace: bool, seed: int) -> Self:
         data, distribution = population.data, population.distribution(scheme)
         draw, block = (with_replacement if replace else by_priority)(distribution, r, seed)
-        block = block or data.source.take(draw.position, data.design.columns)
+        block = block or data.source.take(draw.position, data.rows.columns)
         x, observed = observed_rows(data.design, data.values(block))
         return cls(
             method=scheme.method,

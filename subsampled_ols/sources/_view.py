@@ -1,8 +1,9 @@
 """Another source with more columns: arrays of the caller's, or its own under other names."""
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,20 +15,43 @@ from subsampled_ols.sources._base import Block, Source, T
 from subsampled_ols.sources._columns import Column
 
 
+class Derived(NamedTuple):
+    """A column that is computed from a block of others, and from its rows' positions."""
+
+    columns: Sequence[str]
+    compute: Callable[[Block, Array], Column]
+
+
+Origin: TypeAlias = str | Derived
+
+
+def columns_behind(origins: Iterable[Origin]) -> list[str]:
+    parts = ([origin] if isinstance(origin, str) else origin.columns for origin in origins)
+    return list(dict.fromkeys(name for part in parts for name in part))
+
+
+def column_from(origin: Origin, block: Block, rows: slice | Array) -> Column:
+    if isinstance(origin, str):
+        return block.columns[origin]
+    return origin.compute(
+        block, np.arange(block.size) + rows.start if isinstance(rows, slice) else rows
+    )
+
+
 @dataclass(frozen=True)
 class _Seen:
     """How to make a block of the view from one of the source. Dask's workers get a copy."""
 
     arrays: dict[str, Column]
-    origins: dict[str, str]
+    origins: dict[str, Origin]
     constants: Collection[str]
 
     @property
     def read(self) -> list[str]:
-        return list(dict.fromkeys(self.origins.values()))
+        return columns_behind(self.origins.values())
 
     def block(self, block: Block, rows: slice | Array) -> Block:
-        columns = {name: block.columns[origin] for name, origin in self.origins.items()}
+        columns = {name: column_from(origin, block, rows) for name, origin in self.origins.items()}
         for name, column in self.arrays.items():
             columns[name] = column[
                 np.zeros(block.size, np.intp) if name in self.constants else rows
@@ -39,7 +63,7 @@ class _Seen:
 
 
 class View(Source):
-    """``aliases`` map new names to the source's columns.
+    """``aliases`` map new names to the source's columns, or to what is derived from them.
 
     ``arrays`` have a value for each row, except that those named in ``constants`` have just one.
     """
@@ -48,7 +72,7 @@ class View(Source):
         self,
         source: Source,
         arrays: dict[str, Column],
-        aliases: dict[str, str],
+        aliases: Mapping[str, Origin],
         constants: Collection[str] = (),
     ) -> None:
         self._source, self._arrays, self._aliases = source, arrays, aliases
@@ -58,7 +82,7 @@ class View(Source):
         self.hint, self.partial = source.hint, source.partial
 
     def spelling(self, name: str) -> str:
-        return name if name in self._arrays | self._aliases else self._source.spelling(name)
+        return name if name in {*self._arrays, *self._aliases} else self._source.spelling(name)
 
     def _seen(self, names: Sequence[str]) -> _Seen:
         arrays = {name: self._arrays[name] for name in names if name in self._arrays}
@@ -102,7 +126,7 @@ class View(Source):
 
     def head(self, rows: int, names: Sequence[str]) -> Block:
         seen = self._seen(names)
-        return seen.block(self._source.head(rows, seen.read), slice(rows))
+        return seen.block(self._source.head(rows, seen.read), slice(0, rows))
 
     def frame(self, positions: Array) -> pd.DataFrame:
         return self._source.frame(positions)

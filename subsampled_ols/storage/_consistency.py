@@ -6,8 +6,9 @@ from types import UnionType
 
 import numpy as np
 
+from subsampled_ols.fitting import Glm, Quantile, estimator_of
 from subsampled_ols.formula import MOST_COLUMNS, Design, Factor
-from subsampled_ols.sampling import METHODS, PlannedSample
+from subsampled_ols.sampling import METHODS, PlannedSample, Study
 
 
 def require_consistent(sample: PlannedSample) -> None:
@@ -47,7 +48,6 @@ def _factor_checks(factor: Factor) -> Iterator[bool]:
 def _design_checks(design: Design) -> Iterator[bool]:
     p, factors = design.p, design.factors
     yield _are(str, design.names) and isinstance(design.formula, str | None)
-    yield len(factors) > 0 or design.formula is None
     yield 0 < p <= 2 * MOST_COLUMNS  # the limit is on a lower bound of the width
     yield _is_array(design.shift, "f", p) and math.isfinite(design.response_shift)
     yield design.constant is None or _is_array(design.constant, "f", p)
@@ -66,6 +66,18 @@ def _design_checks(design: Design) -> Iterator[bool]:
         yield part.start == start and part.width == math.prod(widths.values())
         start += part.width
     yield start == p
+
+
+def _study_checks(study: Study) -> Iterator[bool]:
+    yield isinstance(study.proxy, dict) and _are(str, [*study.proxy, *study.to_measure])
+    yield all(
+        names and (isinstance(names, str) or _are(str, names)) for names in study.proxy.values()
+    )
+    model = estimator_of(study)
+    if isinstance(model, Glm):
+        yield model == Glm.check((model.family, model.link), exposed=False)
+    if isinstance(model, Quantile):
+        yield 0 < model.q < 1
 
 
 def _sample_checks(sample: PlannedSample) -> Iterator[bool]:
@@ -93,6 +105,16 @@ def _sample_checks(sample: PlannedSample) -> Iterator[bool]:
     yield (
         sample.prior == 1.0 if isinstance(sample.prior, float) else _is_array(sample.prior, "f", r)
     )
+    yield (
+        sample.offset == 0.0
+        if isinstance(sample.offset, float)
+        else _is_array(sample.offset, "f", r)
+    )
+    yield (sample.units is None) == (sample.cluster is None)
+    if sample.units is not None:
+        yield sample.cluster in sample.rows and _is_array(sample.units, "iu", r)
+        yield np.array_equal(np.unique(sample.units), np.arange(min(sample.units.max() + 1, r)))
+    yield from _study_checks(sample.study)
     shares = [scheme.shrinkage, scheme.leverage_mix, scheme.certain_leverage]
     yield all(0 <= share <= 1 for share in shares if share is not None) and None not in shares[:2]
     yield scheme.scores in ("exact", "sketch") and scheme.residual_aware is False

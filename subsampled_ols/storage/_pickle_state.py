@@ -51,13 +51,14 @@ _ESTIMATORS: dict[str, tuple[Schema[Estimator], Schema[Any]]] = {
         Schema(QuantileEstimate, _ESTIMATE, nuisance="bandwidth", auxiliary="log_spread"),
     ),
 }
-_ROWS = Schema(Subsample, "index x y prior offset full_as_fast")
+_ROWS = Schema(Subsample, "index x y prior offset full_as_fast").added(units=None)
 _COVARIANCE = Schema(
     Covariance,
     "kind total parts clusters effective_clusters shortfall understated replaced eventless",
 )
 _OPTIONS = Schema(Question, "use_t use_correction df_correction")
 _CONTROL = Schema(Influence, "whitened residual leverage variance")
+_CORRECTION = Schema(Correction, "step").added(unseen=None, chances=None, alone=None, agreement=())
 _SEGMENTS = Schema(
     SegmentDraw, "read total unit seed growth remarks cautions levels_unread edges"
 ).added(origins=None, lacking=(), uneven=False)
@@ -77,10 +78,8 @@ def to_state(inference: Inference) -> Stored:
     fit, question, rows = inference.fit, inference.question, None
     (of_estimator, of_estimate), correction = _ESTIMATORS[fit.estimator.name], None
     if isinstance(fit, CorrectedFit):
-        correction = {
-            "step": fit.correction.step,
-            "control": _CONTROL.write(fit.correction.control),
-        }
+        control = _CONTROL.write(fit.correction.control)
+        correction = _CORRECTION.write(fit.correction) | {"control": control}
         fit = fit.plain
     if isinstance(fit.sample, Subsample):
         draw = DRAW.write(fit.sample.draw)
@@ -181,4 +180,4 @@ def _read_fit(state: Stored) -> Fit:
     fit = SubsampleFit.of(sample, estimator, estimate, sample.x @ estimate.root)
     if (stored := state["correction"]) is None:
         return fit
-    return CorrectedFit.by(fit, Correction(stored["step"], _CONTROL.read(stored["control"])))
+    return CorrectedFit.by(fit, _CORRECTION.read(stored, control=_CONTROL.read(stored["control"])))

@@ -13,7 +13,7 @@ import numpy as np
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import FileError, MissingFileError
 from subsampled_ols.formula import Factor
-from subsampled_ols.sampling import PlannedSample, Scheme
+from subsampled_ols.sampling import PlannedSample, Scheme, Study
 from subsampled_ols.storage import _frame
 from subsampled_ols.storage._archive import (
     MOST_BYTES,
@@ -37,7 +37,7 @@ from subsampled_ols.storage._schema import (
 )
 
 FORMAT = "subsampled_ols plan"
-VERSION = 2
+VERSION = 3
 
 _DAMAGE = (
     *FAILURES,
@@ -48,7 +48,8 @@ _SCHEME = Schema(
 )
 _PLAN = Schema(
     PlannedSample, "expanded fingerprint x new aliased alias_null", response="named_response"
-).added(prior=1.0, measured=())
+).added(prior=1.0, measured=(), offset=0.0, cluster=None, units=None)
+_STUDY = Schema(Study, "").added(proxy={}, model={}, to_measure=())
 
 
 class _NewerFormatError(Exception):
@@ -70,6 +71,12 @@ def _read_factor(stored: Stored) -> Factor:
     return FACTOR.read(stored, scope=dict(stored["scope"]), trusted=False)
 
 
+def _version(sample: PlannedSample) -> int:
+    """The earliest that can hold this plan, so that release 0.2.0 opens what it understands."""
+    mean = not (sample.supplied or sample.design.factors)
+    return VERSION if mean or sample.cluster is not None or any(vars(sample.study).values()) else 2
+
+
 def save_plan(sample: PlannedSample, path: Path) -> None:
     arrays: list[Array] = []
     columns, described = _frame.describe(sample.rows)
@@ -79,8 +86,11 @@ def save_plan(sample: PlannedSample, path: Path) -> None:
         "facts": write_facts(sample),
         "draw": DRAW.write(sample.draw),
         "rows": described,
+        "study": _STUDY.write(sample.study),
     }
-    manifest = json.dumps({"format": FORMAT, "version": VERSION, "plan": encode(plan, arrays)})
+    manifest = json.dumps(
+        {"format": FORMAT, "version": _version(sample), "plan": encode(plan, arrays)}
+    )
 
     def write(*, compress: bool) -> None:
         table = _frame.to_parquet(columns, compress=compress)
@@ -143,9 +153,10 @@ def _open(path: Path, *, limited: bool) -> PlannedSample:
         rows = _frame.restore(archive.table("rows.parquet", r), described, r)
     sample = _PLAN.read(
         plan,
-        design=read_design(plan["design"] | {"response": None}, _read_factor),
+        design=read_design({"response": None} | plan["design"], _read_factor),
         scheme=_SCHEME.read(plan["recipe"]),
         draw=DRAW.read(plan["draw"]),
+        study=_STUDY.read(plan.get("study", {})),
         rows=rows,
         index=rows.index,
         y=np.full(len(rows), np.nan),

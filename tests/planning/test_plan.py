@@ -4,7 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from subsampled_ols import DataError, FormulaError, OptionError, RankWarning, plan_sample
+from subsampled_ols import DataError, OptionError, RankWarning, plan_sample
 from subsampled_ols.datasets import make_regression
 from tests.support import mixed_frame
 
@@ -132,5 +132,5 @@ def test_bad_plans(frame):
     for options in ({"r": 3}, {"r": 10**6}, {"r": 100, "method": "FULL"}):
         with pytest.raises(OptionError):
             plan_sample(RIGHT, frame, **options)
-    with pytest.raises(FormulaError, match="transform the measurements"):
-        plan_sample("np.log(y) ~ x", frame, r=100)
+    with pytest.raises(OptionError, match="with_columns"):
+        plan_sample("np.log(y) ~ x", frame, r=100).fit(np.ones(100))

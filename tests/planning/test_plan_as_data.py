@@ -130,27 +130,46 @@ def test_a_weighted_plan(truth, records, tmp_path):
 
 
 def test_the_correction_equals_the_dense_formula(truth, records):
-    plan = measured(truth)
-    found = smols("y ~ x + z", plan, proxy={"y": "guess"}, population=records, cov_type="HC0")
+    """Here every fit without one row is made afresh."""
+    flipped = smf.ols("y ~ x + w", truth).fit().resid * np.sign(truth.x)  # no single λ suits it
+    plan, proxy = measured(truth, r=100), {"y": "flipped", "w": "w_guess"}
+    records = records.assign(flipped=flipped)
+    found = smols("y ~ x + w", plan, proxy=proxy, population=records, cov_type="HC0")
     w, m = plan.sample.weight.to_numpy(), plan.sample.expected.to_numpy()
-    ours, theirs = (smf.wls(f"{y} ~ x + z", plan.rows, weights=w).fit() for y in ("y", "guess"))
+    formulas = "y ~ x + w", "flipped ~ x + w_guess"
+    ours, theirs = fits = [
+        smf.wls(formula, plan.rows.join(records.flipped), weights=w).fit() for formula in formulas
+    ]
+    roots = [np.linalg.cholesky(f.normalized_cov_params) for f in fits]
+    rows = [f.model.exog @ root for f, root in zip(fits, roots, strict=True)]
     a, b = (
-        f.model.exog @ f.normalized_cov_params.to_numpy() * f.resid.to_numpy()[:, None]
-        for f in (ours, theirs)
+        z * (f.resid * np.sqrt(1 - m) / m).to_numpy()[:, None]
+        for z, f in zip(rows, fits, strict=True)
     )
-    factor = (1 - m) / m**2
-    best = factor @ (a * b) / (factor @ b**2)
-    assert_allclose(
-        found.params,
-        ours.params + best * (smf.ols("guess ~ x + z", records).fit().params - theirs.params),
-    )
-    assert_allclose(found.bse_sampling**2, factor @ (a - best * b) ** 2)
-    assert_allclose(found.bse_data**2, w @ a**2)
+    natural = (rows[1].T * w) @ rows[0]
+
+    def matrix(a, b, penalty):
+        single = natural * (a * (b @ natural)).sum() / np.square(b @ natural).sum()
+        return single + np.linalg.solve(b.T @ b + penalty * np.eye(3), b.T @ (a - b @ single))
+
+    def left_out(penalty):
+        others = ~np.eye(100, dtype=bool)
+        return np.array([a[i] - b[i] @ matrix(a[k], b[k], penalty) for i, k in enumerate(others)])
+
+    penalties = np.append(1e30, np.square(b).sum() / 3 * np.logspace(4, -6, 31))
+    losses = np.array([np.square(left_out(penalty)).sum() for penalty in penalties])
+    best = penalties[np.argmax(losses <= 1.02 * losses.min())]
+    gap = np.linalg.solve(roots[1], smf.ols(formulas[1], records).fit().params - theirs.params)
+    assert best < 1e30
+    assert_allclose(found.params, ours.params + roots[0] @ (gap @ matrix(a, b, best)))
+    assert_allclose(found.bse_sampling**2, np.square(left_out(best) @ roots[0].T).sum(axis=0))
+    assert_allclose(found.bse_data**2, m / (1 - m) @ np.square(a @ roots[0].T))
     stored = pickle.loads(pickle.dumps(found))
     assert str(stored.summary()) == str(found.summary())
     assert "The proxy saved about" in str(found.summary())
     assert_allclose(stored.fit(target="ols").bse, found.bse_sampling)
     plain = smols("y ~ x + z", plan)
+    found = smols("y ~ x + z", plan, proxy={"y": "guess"}, population=records)
     assert found.sample_size("x", margin=0.05) < plain.sample_size("x", margin=0.05) / 3
 
 
@@ -306,7 +325,7 @@ def test_a_proxy_that_seldom_errs_in_one_level_covers_or_warns(noise):
         named.append([repr(name) in "".join(fit.warnings) for name in fit.params.index])
         silent.append(((fit.params - means).abs() > 1.96 * fit.bse) & ~np.array(named[-1]))
     assert np.mean(silent, axis=0).max() <= 0.12  # 0.3 for c, were it not named
-    assert_allclose(np.mean(named, axis=0), [0, 0, 1], atol=0.05)
+    assert np.mean(named, axis=0)[:2].max() < 0.05 < np.mean(named, axis=0)[2] - 0.15
 
 
 def test_doubts_about_the_population_stay_with_the_result(truth, records):

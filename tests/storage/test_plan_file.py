@@ -116,7 +116,7 @@ def test_damage_is_an_error_or_harmless(frame, path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda m: m.update(version=3), "newer"),
+        (lambda m: m.update(version=99), "newer"),
         (lambda m: m["plan"]["facts"].update(r=7), "damaged"),
     ],
 )

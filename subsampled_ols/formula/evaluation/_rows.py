@@ -62,7 +62,7 @@ class CompleteRows:
 
     def __init__(self, source: Source, factors: list[Factor], missing: str) -> None:
         self.source, self.factors, self.missing = source, factors, missing
-        self.columns = columns_of(factors)
+        self.columns = columns_of(factors) or list(source.names[:1])  # a pass must read one
         self.count: int | None = None  # known after the first pass
         self._dropped: Array | None = None  # likewise, for data in memory
 

@@ -9,7 +9,13 @@ import numpy as np
 
 from subsampled_ols._helpers.messages import warn
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.errors import DataError, FormulaError, FormulaWarning, _TooFewRowsError
+from subsampled_ols.errors import (
+    DataError,
+    FormulaError,
+    FormulaWarning,
+    _NoColumnError,
+    _TooFewRowsError,
+)
 from subsampled_ols.formula import _patsy
 from subsampled_ols.formula._design import Design, columns_of
 from subsampled_ols.formula._factor import Factor
@@ -27,7 +33,7 @@ from subsampled_ols.formula.learning._width import require_narrow
 from subsampled_ols.formula.parsing._algebra import parse
 from subsampled_ols.formula.parsing._case import match_case
 from subsampled_ols.formula.parsing._expression import bare_names
-from subsampled_ols.formula.parsing._rewrite import quoting_hint, require_short, rewrite
+from subsampled_ols.formula.parsing._rewrite import quote, quoting_hint, require_short, rewrite
 from subsampled_ols.sources import Block, Source
 
 _PROBE_ROWS = 256
@@ -63,6 +69,8 @@ def learn(
     try:
         text = require_short(formula) if planned else rewrite(formula, source.variables)
         model = parse(text, legacy=legacy)
+        if specification.response is not None:
+            model = replace(model, response=quote(specification.response))
         left, right = [(model.response,)] if measured and model.response else [], model.terms
         codes = list(dict.fromkeys(code for term in [*right, *left] for code in term))
         available = dict.fromkeys(source.names)
@@ -73,6 +81,10 @@ def learn(
         response = factors[left[0][0]] if left else None
         if response and any(response.name in term for term in right):
             raise FormulaError(f"{response.name} is on both sides of '~'. Remove one of them.")
+        if measured and not factors:
+            raise FormulaError(
+                f"The formula {formula!r} uses no column. Write one such as 'y ~ x'."
+            )
         regressors = {code: factor for code, factor in factors.items() if factor is not response}
         columns = columns_of([*factors.values()])
         source, others = open_extras(specification.extras, source, scope, columns, also, trusted)
@@ -83,9 +95,9 @@ def learn(
             specification, right, regressors, response, others, source, also, all_rows, events
         )
     except FormulaError as error:
-        unknown = source.hint if "no column" in str(error) else ""
+        unknown = source.hint if isinstance(error, _NoColumnError) else ""
         if hint := quoting_hint(formula, source.names) or unknown:
-            raise FormulaError(f"{error} {hint}") from None
+            raise type(error)(f"{error} {hint}") from None
         raise
     if planned:  # its formula can no longer be mended
         return found
@@ -114,11 +126,6 @@ def _learn(
 ) -> Learnt:
     formula, missing = specification.formula, specification.missing
     used = [*factors.values(), *([response] if response else [])]
-    if not used:
-        raise FormulaError(
-            f"The formula {formula!r} uses no column. Write one such as 'y ~ x'. To plan for a "
-            "mean, name any complete column and pass method='UNIF'."
-        )
     rows = open_rows(source, [*used, *extras.values()], missing, also)
     (learn_states if all_rows is None else all_rows.learn_states)(rows.factors, source)
     try:
@@ -182,7 +189,7 @@ def _learn(
 def open_rows(
     source: Source, factors: list[Factor], missing: str, also: Sequence[str] = ()
 ) -> CompleteRows:
-    source.prepare(columns_of(factors), also)
+    source.prepare(columns_of(factors) or source.names[:1], also)
     if source.n_rows == source.n_empty:
         raise _TooFewRowsError(
             "The data have no rows. Check the file, or the filter that made them."

@@ -16,7 +16,7 @@ _PART = re.compile(
 )
 
 
-def _names(formula: str, scope: Named) -> Iterator[str]:
+def column_names(formula: str, scope: Named) -> Iterator[str]:
     """The words that can only be columns: within a call, a variable of the caller's comes first."""
     calls: list[bool] = []
     for part in _PART.finditer(formula):
@@ -34,4 +34,4 @@ def _names(formula: str, scope: Named) -> Iterator[str]:
 
 def match_case(formula: object, source: Source, scope: Named) -> None:
     if isinstance(formula, str):
-        source.match_case(_names(formula, scope))
+        source.match_case(column_names(formula, scope))

@@ -13,7 +13,7 @@ import numpy as np
 
 from subsampled_ols._helpers.messages import nearest
 from subsampled_ols._helpers.types import Named
-from subsampled_ols.errors import FormulaError
+from subsampled_ols.errors import FormulaError, _NoColumnError
 from subsampled_ols.formula import _patsy
 from subsampled_ols.formula._limits import MOST_OPERANDS
 from subsampled_ols.formula._transforms import BUILTINS
@@ -192,7 +192,7 @@ class Expression:
         return node
 
     def _no_column(self, name: str) -> FormulaError:
-        return FormulaError(
+        return _NoColumnError(
             f"The data have no column {name!r}. {nearest(name, list(self._available))}"
         )
 

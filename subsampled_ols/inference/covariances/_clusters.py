@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from subsampled_ols._helpers.linalg import sum_by
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import build
 from subsampled_ols.errors import OptionError, _TooFewRowsError
@@ -17,16 +18,30 @@ from subsampled_ols.fitting import Fit, RowTerms, SubsampleFit
 from subsampled_ols.formula import Values
 from subsampled_ols.inference._records import Covariance, Inference, Question
 from subsampled_ols.inference.covariances._all_rows import BlockFit
-from subsampled_ols.sampling import Groups, Way
+from subsampled_ols.sampling import Groups, Sample, Subsample, Way
 from subsampled_ols.sources import Block
 
-CLUSTERING_NOTE = (
-    "Clustering does not affect target 'ols', since it plays no part in the draw: the standard "
-    "errors are not clustered. For cluster-robust inference on the true coefficients use "
-    "target='beta0'."
-)
-
 _MOST_CELLS = 50_000_000  # in the H of all clusters, which CR3 holds for a FULL fit
+
+
+def clustering_note(sample: Sample) -> str:
+    """Why groups= changes nothing about the full-data estimate."""
+    cure = "For cluster-robust inference on the true coefficients use target='beta0'."
+    if isinstance(sample, Subsample) and sample.units is not None:
+        return (
+            "groups= does not affect target 'ols', whose standard errors allow for the sampled "
+            f"clusters already. {cure}"
+        )
+    if sample.seed is None and not sample.partial:  # it was drawn elsewhere
+        return (
+            "groups= does not affect target 'ols', whose standard errors take the rows to have "
+            "been drawn one by one. If whole clusters were drawn they are much too small: make "
+            f"the plan with SamplePlan.from_rows(..., cluster=...). {cure}"
+        )
+    return (
+        "Clustering does not affect target 'ols', since it plays no part in the draw: the standard "
+        f"errors are not clustered. {cure}"
+    )
 
 
 class _Rows(NamedTuple):
@@ -46,10 +61,6 @@ def _sampled_rows(fit: SubsampleFit) -> _Rows:
     return cluster_rows(fit.influence.whitened, fit.sample.draw.weight, fit.terms)
 
 
-def _by_cluster(codes: Array, values: Array) -> Array:
-    return np.column_stack([np.bincount(codes, column) for column in values.T])
-
-
 def _of_equal_size(codes: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
     """Clusters of one size with their rows stacked, so that NumPy does the looping."""
     order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
@@ -61,7 +72,7 @@ def _of_equal_size(codes: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
 
 def _shares(loadings: Array, codes: Array, rows: _Rows) -> Array:
     """s, and then γ = a'Ha for each row a of the loadings."""
-    return _by_cluster(codes, np.hstack([rows.scores, np.square(rows.rooted @ loadings.T)]))
+    return sum_by(codes, np.hstack([rows.scores, np.square(rows.rooted @ loadings.T)]))
 
 
 def curvatures(codes: Array, rows: _Rows) -> Array:
@@ -71,7 +82,7 @@ def curvatures(codes: Array, rows: _Rows) -> Array:
     out = np.empty((codes.max() + 1, k * k))
     for clusters, stacked in _of_equal_size(codes, rows.rooted):
         out[clusters] = (stacked.transpose(0, 2, 1) @ stacked).reshape(len(clusters), -1)
-    return np.hstack([_by_cluster(codes, rows.scores), out])
+    return np.hstack([sum_by(codes, rows.scores), out])
 
 
 def _require_room(clusters: int, k: int) -> None:
@@ -93,13 +104,29 @@ def _block_sums(
     return [column.labels[code] for code in present.tolist()], found
 
 
+def intersection(ways: Sequence[Way]) -> Array:
+    """Codes for the combinations of some sampled rows' codes."""
+    codes, *others = map(np.asarray, ways)
+    for other in others:
+        codes = pd.factorize(codes * (other.max() + 1) + other)[0]
+    return codes
+
+
+def over_ways(of: Callable[[list[int]], Array], count: int) -> Array:
+    """For one way its own covariance. Two are added, less that of their intersection."""
+    return of([0]) if count == 1 else of([0]) + of([1]) - of([0, 1])
+
+
 def _totals(fit: Fit, ways: Sequence[Way], sums: _Sums) -> Array:
     """A line of sums for each cluster, or intersection of two; for a census, from a pass."""
     if isinstance(fit, SubsampleFit):
-        codes, *others = map(np.asarray, ways)
-        for other in others:
-            codes = pd.factorize(codes * (other.max() + 1) + other)[0]
-        return sums(codes, _sampled_rows(fit))
+        return sums(intersection(ways), _sampled_rows(fit))
+    return _labelled_totals(fit, ways, sums)[1]
+
+
+def _labelled_totals(
+    fit: Fit, ways: Sequence[Way], sums: _Sums
+) -> tuple[dict[Hashable, int], Array]:
     rows = BlockFit(fit, "Clustering a FULL fit", dense=True)
     groups = Groups.open(ways, rows.data)
     slots: dict[Hashable, int] = {}
@@ -112,7 +139,12 @@ def _totals(fit: Fit, ways: Sequence[Way], sums: _Sums) -> Array:
         if len(slots) > len(totals):
             totals = np.pad(totals, [(0, len(slots)), (0, found.shape[1] - totals.shape[1])])
         totals[places] += found
-    return totals[: len(slots)]
+    return slots, totals[: len(slots)]
+
+
+def scores_by_label(census: Fit, ways: Sequence[Way]) -> tuple[dict[Hashable, int], Array]:
+    """Each cluster's place, and the sums of scores in that order."""
+    return _labelled_totals(census, ways, partial(_shares, census.coefficients[1][:0]))
 
 
 def _effective(shares: Array) -> Array:
@@ -203,9 +235,15 @@ def jackknife_of_subsample(fit: SubsampleFit, question: Question) -> Covariance:
     return _jackknife(*subsample_deletions(fit, np.asarray(_one_way(question)[0])))
 
 
-def subsample_deletions(fit: SubsampleFit, codes: Array) -> tuple[Array, Array]:
-    """For each cluster, the change in θ without it and its share in each coefficient."""
+def subsample_deletions(
+    fit: SubsampleFit, codes: Array, scores: Array | None = None
+) -> tuple[Array, Array]:
+    """For each cluster, the change in θ without it and its share in each coefficient.
+
+    ``scores`` replaces the rows' own weighted influences.
+    """
     rows = _sampled_rows(fit)
+    rows = rows if scores is None else rows._replace(scores=scores)
     steps, shares = np.hsplit(_shares(fit.coefficients[1], codes, rows), [len(fit.estimate.theta)])
     for clusters, stacked in _of_equal_size(codes, rows.rooted):
         _, singular, vectors = np.linalg.svd(stacked, full_matrices=False)

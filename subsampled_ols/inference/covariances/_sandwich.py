@@ -131,28 +131,3 @@ def sampling_rows(fit: SubsampleFit, kind: str) -> Array:
 
     own = adjusted(fit.influence)
     return own - adjusted(fit.correction.control) if isinstance(fit, CorrectedFit) else own
-
-
-def remainder_rows(fit: CorrectedFit) -> Array:
-    """Rows like ``sampling_rows``, for the two fits' remainders, which need not cancel.
-
-    With a very close proxy much of them does, but then so few rows tell the fits apart that an
-    error without this part is erratic.
-    """
-    control = fit.correction.control
-    share = fit.estimator.remainder(*control.whitened.shape)
-    return control.whitened * (control.residual * share**0.5)[:, None]
-
-
-def with_proxy(fit: CorrectedFit, question: Question, plain: Covariance) -> Covariance:
-    """A proxy shrinks V_sampling, and leaves V_data as it is."""
-    if plain.kind == "nonrobust":
-        raise OptionError("cov_type='nonrobust' cannot allow for a proxy. Leave cov_type out.")
-    if plain.eventless or fit.fits_exactly:  # the pooled variance must stay in
-        return plain
-    values, vectors = np.linalg.eigh(parts_of(fit, plain)[1])
-    data = weighted_gram(vectors.T, np.maximum(values, 0.0))
-    rows = sampling_rows(fit, "HC3" if plain.clusters else plain.kind)
-    weight = fit.sample.draw.variance_weight
-    sampling = weighted_gram(rows, weight) + weighted_gram(remainder_rows(fit), weight)
-    return replace(plain, total=question.total(sampling, data), parts=(sampling, data))

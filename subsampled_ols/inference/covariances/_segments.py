@@ -5,14 +5,14 @@
 V_within is that of any draw from the rows read, and V_data is f times what they would have alone.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice, pairwise
 
 import numpy as np
 
-from subsampled_ols._helpers.linalg import weighted_gram
+from subsampled_ols._helpers.linalg import positive_part
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import build
 from subsampled_ols.fitting import Fit, SubsampleFit
@@ -23,6 +23,7 @@ from subsampled_ols.inference.covariances._clusters import (
     cluster_rows,
     curvatures,
     deletions,
+    over_ways,
     subsample_deletions,
     usual_sandwich,
 )
@@ -117,11 +118,6 @@ def degrees_of_freedom(steps: Array, loadings: Array) -> Array:
         return np.fmin(len(steps) - 1, 3 / np.square(squares).sum(axis=0))
 
 
-def _positive_part(matrix: Array) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return weighted_gram(vectors.T, np.maximum(values, 0.0))
-
-
 def _within_segments(fit: Fit, question: Question) -> Array:
     """The clustered covariance, of only those pairs of rows that share a segment too."""
     labels = fit.sample.segments.labels
@@ -129,11 +125,11 @@ def _within_segments(fit: Fit, question: Question) -> Array:
         labels[fit.sample.draw.position].values if isinstance(fit, SubsampleFit) else labels
     )
 
-    def of(ways: Sequence[Way]) -> Array:
-        return usual_sandwich(fit, [segment, *ways], question.use_correction)[0]
+    def of(chosen: list[int]) -> Array:
+        ways = [segment, *(question.clusters[k] for k in chosen)]
+        return usual_sandwich(fit, ways, question.use_correction)[0]
 
-    ways = question.clusters
-    return of(ways) if len(ways) == 1 else of(ways[:1]) + of(ways[1:]) - of(ways)
+    return over_ways(of, len(question.clusters))
 
 
 def with_segments(fit: Fit, question: Question, steps: Array, alone: Covariance) -> Covariance:
@@ -144,12 +140,12 @@ def with_segments(fit: Fit, question: Question, steps: Array, alone: Covariance)
         parts_of(fit, alone) if isinstance(fit, SubsampleFit) else (0 * between, alone.total)
     )
     if alone.replaced is not None:  # the segments' sums missed the large residuals, as HC3 did
-        between = between + _positive_part(alone.total - alone.replaced)
+        between = between + positive_part(alone.total - alone.replaced)
     sampling, data = (1 - fraction) * between + fraction * within, fraction * data
     if alone.clusters:
         # Two rows of one segment are read together with chance f, but any other two with f².
         across = alone.total - _within_segments(fit, question)
-        data = _positive_part(data + (1 - fraction) * across)
+        data = positive_part(data + (1 - fraction) * across)
     return replace(
         alone, total=question.total(sampling, data), parts=(sampling, data), replaced=None
     )

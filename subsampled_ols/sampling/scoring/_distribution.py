@@ -3,17 +3,16 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from subsampled_ols._helpers.threads import ordered_map
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import DesignData, add_pieces, kernel
+from subsampled_ols.design import DesignData, Layout, add_pieces, kernel
 from subsampled_ols.errors import DataError
 from subsampled_ols.formula import Rows, Values, changed
 from subsampled_ols.sampling.scoring._scheme import Scheme
-from subsampled_ols.sampling.scoring._scores import Scorer
 from subsampled_ols.sources import Block
 
 T = TypeVar("T")
@@ -22,6 +21,14 @@ STORED_ROWS = 4_000_000  # up to here, scores are kept even for data that are no
 _TIE = 1e-9  # a level with two rows has h = 0.5 exactly; rounding must not decide its fate
 _NONE = np.empty(0, np.intp)
 _GROUP = 32
+
+
+class Scoring(Protocol):
+    layout: Layout
+    sketched: bool
+
+    def __call__(self, values: Values, block: Block, /) -> tuple[Array | None, Array | None]:
+        """The scores and leverages of a block's complete rows; None where they are not needed."""
 
 
 @dataclass(frozen=True)
@@ -81,9 +88,9 @@ Summand = Callable[[RowScores, Values, Block], list[Array]]
 
 
 def score_rows(
-    scorer: Scorer, threshold: float | None, keep_leverage: bool, values: Values
+    scorer: Scoring, threshold: float | None, keep_leverage: bool, values: Values, block: Block
 ) -> RowScores:
-    score, leverage = scorer(values)
+    score, leverage = scorer(values, block)
     certain, sums = _NONE, np.zeros((2, 2))
     sums[0, 0] = values.rows.count if score is None else score.sum()
     if score is not None and leverage is not None:
@@ -108,9 +115,9 @@ class _Total:
 
 
 def _first_pass(
-    scores_of: Callable[[Values], RowScores], store: bool, values: Values, _: Block
+    scores_of: Callable[[Values, Block], RowScores], store: bool, values: Values, block: Block
 ) -> tuple[_Total, RowScores | None]:
-    scores = scores_of(values)
+    scores = scores_of(values, block)
     total = _Total(
         scores.rows.start, scores.rows.count, len(scores.certain), scores.unreachable, scores.sums
     )
@@ -118,24 +125,24 @@ def _first_pass(
 
 
 def _later_pass(
-    scores_of: Callable[[Values], RowScores],
+    scores_of: Callable[[Values, Block], RowScores],
     function: Callable[[RowScores, Block | None], T],
     summand: Summand | None,
     values: Values,
     block: Block,
 ) -> tuple[Array, T, list[Array]]:
-    scores = scores_of(values)
+    scores = scores_of(values, block)
     return scores.sums, function(scores, block), summand(scores, values, block) if summand else []
 
 
 def _summed(
-    scores_of: Callable[[Values], RowScores], summand: Summand, values: Values, block: Block
+    scores_of: Callable[[Values, Block], RowScores], summand: Summand, values: Values, block: Block
 ) -> list[Array]:
-    return summand(scores_of(values), values, block)
+    return summand(scores_of(values, block), values, block)
 
 
 class Distribution:
-    def __init__(self, data: DesignData, scorer: Scorer, scheme: Scheme) -> None:
+    def __init__(self, data: DesignData, scorer: Scoring, scheme: Scheme) -> None:
         self.data, self.scorer = data, scorer
         source = data.source
         store = not source.remote and (source.resident or source.n_rows <= STORED_ROWS)
@@ -206,7 +213,7 @@ class Distribution:
     def total(self, summand: Summand) -> list[Array]:
         """A sum over all rows that needs their scores, in a pass of its own."""
         stored = {scores.rows.start: scores for scores in self._stored}
-        scores_of = (lambda values: stored[values.rows.start]) if stored else self.scores_of
+        scores_of = (lambda values, _: stored[values.rows.start]) if stored else self.scores_of
         job = partial(_summed, scores_of, summand)
         return reduce(
             add_pieces, self.data.rows.map(job, "Covariance", self._block_rows, add_pieces)

@@ -10,6 +10,7 @@ from subsampled_ols.design import Layout, Linear, Quadratic, Submatrix, strips
 from subsampled_ols.formula import Design, Values
 from subsampled_ols.sampling.scoring._methods import METHODS, RowSizes
 from subsampled_ols.sampling.scoring._scheme import Scheme
+from subsampled_ols.sources import Block
 
 SKETCH_COLUMNS = 16
 _RECHECK_ABOVE = 0.1  # sketched leverages this large decide certain rows, so they get no noise
@@ -27,7 +28,7 @@ class GramInverse:
     well_conditioned: bool
     sketched: bool
     # For a GLM X'X is X'VX, and this gives a block's working weights v and |score residual|/√v.
-    working: Callable[[Submatrix], tuple[Array, Array]] | None = None
+    working: Callable[[Submatrix], tuple[Array, Array | None]] | None = None
 
 
 def leverage_map(layout: Layout, root: Array, image: Array | None = None) -> Quadratic:
@@ -60,7 +61,7 @@ def _sketch_map(layout: Layout, root: Array, image: Array | None) -> Quadratic:
 
 
 class Scorer:
-    """Maps a block's values to its scores and leverages; None where they are not needed."""
+    """The scores of the paper's methods."""
 
     def __init__(self, design: Design, scheme: Scheme, inverse: GramInverse | None) -> None:
         self._method, self._shrinkage = METHODS[scheme.method], scheme.shrinkage
@@ -87,7 +88,7 @@ class Scorer:
         if scheme.residual_aware and inverse.coefficients is not None and inverse.sigma > 0:
             self._residual = residual_map(self.layout, inverse.coefficients)
 
-    def __call__(self, values: Values) -> tuple[Array | None, Array | None]:
+    def __call__(self, values: Values, _: Block) -> tuple[Array | None, Array | None]:
         if self._map is None and self._method.size == "none":
             return None, None
         parts = [self._score(block) for block, _ in strips(self.layout, values)]

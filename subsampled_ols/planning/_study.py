@@ -1,0 +1,128 @@
+"""From a study's formula, model and proxies to the design of its plan, and the rows' scores."""
+
+from collections.abc import Callable
+
+from subsampled_ols._helpers.messages import concerning, listing, warn
+from subsampled_ols._helpers.types import Named, Proxies
+from subsampled_ols.design import DesignData
+from subsampled_ols.errors import DataError, DataWarning, FormulaError, OptionError, _NoColumnError
+from subsampled_ols.fitting import (
+    Estimator,
+    estimator_of,
+    fit_sample,
+    settings_of,
+)
+from subsampled_ols.formula import (
+    CompleteRows,
+    Design,
+    Learnt,
+    Specification,
+    column_names,
+    is_bare,
+    known_factors,
+    parse,
+    quote,
+    rewrite,
+)
+from subsampled_ols.planning._guesses import guides
+from subsampled_ols.planning._proxies import (
+    require_proxies,
+    require_usable,
+    rows_without_gaps,
+    without_blank_lines,
+)
+from subsampled_ols.planning._scores import ProxyScorer, exposure_scorer
+from subsampled_ols.sampling import Census, Population, Scheme, ScoredPopulation, Study
+from subsampled_ols.sources import Source, View
+
+Learner = Callable[..., Learnt]  # ``learn``, given all but the source, ``measured`` and ``events``
+
+
+def response_name(formula: str) -> str | None:
+    """The column on the left, if it stands there alone."""
+    left = formula.partition("~")[0].strip() if "~" in formula else ""
+    if left[:1] == left[-1:] == "`" and left.count("`") == 2:
+        return left[1:-1]
+    return left if is_bare(left) else None
+
+
+def describe_study(
+    expanded: str, scope: Named, source: Source, estimator: Estimator, proxy: Proxies
+) -> Study:
+    left = parse(expanded, legacy=False).response
+    unknown = [k for k in column_names(left or "", scope) if k not in source.names]
+    if proxy and not left:
+        raise OptionError("With proxy=, write the study's whole formula, as in 'y ~ x + z'.")
+    if proxy and (lacking := [name for name in unknown if name not in proxy]):
+        raise OptionError(
+            f"The data have no column {listing(lacking)}. If it is measured too, give it a proxy, "
+            "since a fit with proxies needs one for every measured column."
+        )
+    return Study(proxy, settings_of(estimator), list(dict.fromkeys([*unknown, *proxy])))
+
+
+def _by_design(learnt: Learnt, scheme_for: Callable[[Design], Scheme]) -> tuple[Population, Scheme]:
+    data = DesignData.of(learnt)
+    source, factors = without_blank_lines(data.source, data.rows.factors)
+    if source is not data.source:
+        data = DesignData(data.design, CompleteRows(source, factors, "drop"))
+    scheme = scheme_for(data.design)
+    if "exposure" in data.design.extras and scheme.method != "UNIF":
+        return ScoredPopulation(data, exposure_scorer(data, scheme)), scheme
+    return Population(data), scheme
+
+
+def _require_guesses(plain: Learnt, study: Study, specification: Specification) -> None:
+    """What would stop the fit is reported before anything has been paid for."""
+    left = set(column_names(specification.formula.partition("~")[0], {}))
+    proxy = study.proxy
+    require_usable(
+        {k: v for k, v in proxy.items() if k not in left}, plain.design, plain.rows.source
+    )
+    single = {name: guess for name, guess in proxy.items() if isinstance(guess, str)}
+    rows, others = without_blank_lines(plain.rows.source, known_factors(plain.design.used, proxy))
+    rows_without_gaps(rows, others, single)
+
+
+def _by_proxies(
+    learnt: Learnt, study: Study, scheme_for: Callable[[Design], Scheme]
+) -> tuple[Population, Scheme]:
+    data, estimator = DesignData.of(learnt, shift_response=False), estimator_of(study)
+    scheme = scheme_for(data.design)
+    fit = fit_sample(Census.of(estimator.population(data)), estimator)
+    return ScoredPopulation(data, ProxyScorer(fit, study.proxy, scheme)), scheme
+
+
+def score(
+    study: Study,
+    specification: Specification,
+    source: Source,
+    learner: Learner,
+    scheme_for: Callable[[Design], Scheme],
+) -> tuple[Population, Scheme]:
+    """The rows that the plan can draw, with their scores, and the method by which it draws."""
+    if not (proxy := study.proxy):
+        try:
+            return _by_design(learner(source, measured=False), scheme_for)
+        except _NoColumnError as error:
+            raise FormulaError(
+                f"{error} If it is yet to be measured, give it a proxy=, or leave its term out of "
+                "the plan's formula."
+            ) from None
+    require_proxies(proxy, source)
+    estimator = estimator_of(study)
+    left = parse(rewrite(specification.formula, source.variables), legacy=False).response
+    event = next((k for k in proxy if left in (k, quote(k)) and estimator.counts_events()), None)
+    view = View(source, {}, guides(source, proxy, event))
+    with concerning(subject := f"With a proxy in place of {listing(proxy)}: "):
+        plain = learner(view, measured=False)
+    _require_guesses(plain, study, specification)
+    if scheme_for(plain.design).method.startswith(("RL", "IC")):
+        try:
+            with concerning(subject):
+                return _by_proxies(
+                    learner(view, events=estimator.counts_events()), study, scheme_for
+                )
+        except DataError as error:
+            warn(f"The rows were chosen without the proxy's help. {subject}{error}", DataWarning)
+    return _by_design(plain, scheme_for)
