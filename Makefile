@@ -41,6 +41,8 @@ calibration: $(VENV)/.peers
 	$(BIN)/python benchmarks/honesty.py --write
 	$(BIN)/python benchmarks/efficiency.py --write
 	$(BIN)/python benchmarks/estimators.py --write
+	$(BIN)/python benchmarks/labelling.py --write
+	$(BIN)/python benchmarks/standard_errors.py --write
 	$(BIN)/python benchmarks/sizes.py --write
 	$(BIN)/python benchmarks/segments.py --write
 

@@ -52,7 +52,7 @@ def test_tables(frame, path, capsys, form):
 def test_read_options(tmp_path, capsys):
     (tmp_path / "a.csv").write_text("y;x\n1;1.000\n2;2.000\n3;3.000\n")
     assert main(["y ~ x", str(tmp_path / "a.csv"), "--read-option", "decimal=,"]) == 0
-    assert "0.0010" in capsys.readouterr().out
+    assert "1.000e-03" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

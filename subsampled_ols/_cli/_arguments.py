@@ -89,7 +89,7 @@ def _sampling(add: _Add, *, planning: bool) -> None:
 
 
 def _model(add: _Add) -> None:
-    add("--family", help="binomial, poisson or gamma, for a generalised linear model")
+    add("--family", help="for a GLM: binomial, poisson, gamma, gaussian, 'tweedie(1.5)' and so on")
     add("--link", help="a link other than the family's usual one, such as probit or log")
     add("--exposure", metavar="COLUMN", help="its logarithm is added to the linear predictor")
     add("-q", "--q", "--quantile", type=float, help="fit this quantile, such as 0.9")
@@ -105,7 +105,18 @@ def _proxies(add: _Add) -> None:
     )
 
 
+def _scale(text: str) -> str | float:
+    with suppress(ValueError):
+        return float(text)
+    return text
+
+
 def _fitting(add: _Add) -> None:
+    add("--freq-weights", metavar="COLUMN", help="the number of cases for which each row stands")
+    add("--var-weights", metavar="COLUMN", help="a GLM's other name for --weights")
+    add("--scale", type=_scale, help="a GLM's dispersion: X2, dev or a number")
+    add("--exponentiate", action="store_true", help="show odds or rate ratios")
+    add("--terms", "--term", action="append", metavar="TERM", help="show only it; may be repeated")
     add("--offset", metavar="COLUMN", help="added to the linear predictor")
     add("--target", help="beta0 (true coefficients), or ols or full (the full-data estimate)")
     add("--cov-type", help="HC0 to HC3, nonrobust, population, asymptotic, cluster or CR3")

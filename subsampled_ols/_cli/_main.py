@@ -14,6 +14,8 @@ from subsampled_ols._cli._output import render, say
 from subsampled_ols.errors import FileError, OptionError
 from subsampled_ols.sources import ReadOptions, open_source
 
+_OF_GLM = {"link", "offset", "exposure", "freq_weights", "var_weights", "scale"}
+
 
 def _proxies(pairs: Sequence[tuple[str, str]]) -> dict[str, str | list[str]] | None:
     """A column that is named again, or has a comma after its proxy, gets a list."""
@@ -28,8 +30,9 @@ def _proxies(pairs: Sequence[tuple[str, str]]) -> dict[str, str | list[str]] | N
 
 
 def _with_model(options: dict[str, Any]) -> dict[str, Any]:
-    if "family" not in options and (stray := {"link", "offset", "exposure"} & set(options)):
-        raise OptionError(f"--{min(stray)} is for a generalised linear model. Add --family.")
+    if "family" not in options and (stray := _OF_GLM & set(options)):
+        flag = min(stray).replace("_", "-")
+        raise OptionError(f"--{flag} is for a generalised linear model. Add --family.")
     if "family" in options and "q" in options:
         raise OptionError("--family and --q ask for different models. Give one of them.")
     if "link" in options:
@@ -79,12 +82,15 @@ def _write_plan(options: dict[str, Any]) -> str:
 
 
 def _fit(options: dict[str, Any]) -> str:
-    form, alpha = options.pop("format"), options.pop("alpha")
+    form = options.pop("format")
+    shown: dict[str, Any] = {
+        name: options.pop(name) for name in ("alpha", "exponentiate", "terms") if name in options
+    }
     if "plan" in options:
         options["data"] = _measured_plan(options)
     options = _with_model(options)
     function: Any = smglm if "family" in options else smquantreg if "q" in options else smols
-    return render(function(**options), form, alpha)
+    return render(function(**options), form, shown)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.messages import counted
+from subsampled_ols._helpers.types import Named
 from subsampled_ols.results import BaseResults
 
 
@@ -26,9 +27,10 @@ def _csv(table: pd.DataFrame) -> str:
     return '"'.join(pieces)
 
 
-def render(results: BaseResults, form: str, alpha: float) -> str:
+def render(results: BaseResults, form: str, shown: Named) -> str:
+    """``shown`` holds the options of ``summary``."""
     if form == "text":
-        return str(results.summary(alpha=alpha))
+        return str(results.summary(**shown))
     notes = results.warnings
     if unmeasured := getattr(results._fit.sample, "unmeasured", 0):
         notes.append(
@@ -42,7 +44,7 @@ def render(results: BaseResults, form: str, alpha: float) -> str:
         say("note", remark)
     for note in notes:
         warnings.warn(note, stacklevel=1)
-    table = results.summary_frame(alpha).set_axis(_COLUMNS, axis=1).rename_axis("term")
+    table = results.summary_frame(**shown).set_axis(_COLUMNS, axis=1).rename_axis("term")
     if form == "csv":  # a term starts with a name or a call, never with a spreadsheet's '='
         return _csv(table)
     cells = table.astype(object).where(np.isfinite(table), None)

@@ -95,7 +95,8 @@ _OTHER_SPELLINGS = {
     **dict.fromkeys(["seed", "random_state"], "Use rng="),
     **dict.fromkeys(["fixef", "absorb", "fe"], "Add the factor as a term, as in '+ C(g)'"),
     **dict.fromkeys(["var_weights", "weight"], "Use weights="),
-    "freq_weights": "The nearest is weights=, which gives the same coefficients",
+    "freq_weights": "It is for smglm, where family='gaussian' gives least squares",
+    **dict.fromkeys(["kernel", "bandwidth"], "Leave it out: the density has one estimator here"),
     "maxlags": "The nearest is cov_type='cluster', with groups= naming long stretches of time",
     "na_action": "Use missing=",
     **dict.fromkeys(["tau", "q"], "Give q= to smquantreg, or to SubsampledQuantReg.from_formula"),
@@ -103,15 +104,36 @@ _OTHER_SPELLINGS = {
     "offset": "Offsets are for smglm; for a linear model, write I(y - offset) on the left",
     "family": "Use smglm",
     "linear": "Use which='linear'",
-    "which": "Its linpred holds the linear predictor",
-    **dict.fromkeys(["atexog", "count"], "Use for_marginaleffects() for such effects"),
-    "scale": "For overdispersion use cov_type='HC0', which a sample's default allows for already",
+    "scale": "It is for smglm. For robust errors use cov_type='HC0'",
 }
+
+
+# statsmodels' ways to steer an optimiser. Our fits converge or raise, so they change nothing.
+_OPTIMISER_OPTIONS = (
+    *("disp", "maxiter", "max_iter", "start_params", "full_output", "callback", "skip_hessian"),
+    *("tol", "atol", "rtol", "gtol", "xtol", "ftol", "p_tol", "tol_criterion", "maxfun", "retall"),
+    *("max_start_irls", "wls_method", "attach_wls", "warn_convergence"),
+)
+OPTIMISERS = (
+    "pinv",
+    "qr",
+    "irls",
+    "newton",
+    "bfgs",
+    "lbfgs",
+    "nm",
+    "cg",
+    "ncg",
+    "powell",
+    "minimize",
+)
 
 
 def refuse_options(unsupported: Named, function: Callable[..., object]) -> None:
     """Python's own error for an unknown keyword would not say what to write instead."""
     for name in unsupported:
+        if name in _OPTIMISER_OPTIONS and function.__name__ in ("fit", "smglm", "smquantreg"):
+            continue
         known = list(inspect.signature(function).parameters)[:-1]
         hint = f"{_OTHER_SPELLINGS[name]}." if name in _OTHER_SPELLINGS else nearest(name, known)
         raise InputTypeError(

@@ -38,3 +38,4 @@ Contrasts: TypeAlias = str | Sequence[str] | ArrayLike | pd.DataFrame | tuple[Ar
 Named: TypeAlias = Mapping[str, Any]
 # From each measured column to the column that predicts it, or to several.
 Proxies: TypeAlias = Mapping[str, str | Sequence[str]]
+Terms: TypeAlias = str | Sequence[str]  # names of coefficients, or of whole terms

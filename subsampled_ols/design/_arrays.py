@@ -55,7 +55,7 @@ def _response(endog: Any, taken: dict[str, Any]) -> tuple[str, Any]:
     if np.ndim(endog) != 1:
         raise DataError(
             f"endog must be one column, but has shape {np.shape(endog)}. The order is "
-            "SubsampledOLS(y, X); for a formula use SubsampledOLS.from_formula."
+            "(y, X), as in SubsampledOLS(y, X); for a formula use from_formula."
         )
     name = str(getattr(endog, "name", None) or "y")
     while name in taken:

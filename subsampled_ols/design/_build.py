@@ -11,7 +11,7 @@ from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._native import NativeSubmatrix, kernel
 from subsampled_ols.design._products import Order, scratch
 from subsampled_ols.design._submatrix import Submatrix, product_of
-from subsampled_ols.formula import Subterm, Values, numbers, weight_and_offset
+from subsampled_ols.formula import Subterm, Values, numbers, row_extras
 from subsampled_ols.sources import Column, within
 
 _STRIP_ROWS = 32_768
@@ -23,7 +23,7 @@ def build(layout: Layout, values: Values, *, keep: bool = False) -> Submatrix:
         block = _for_kernel(layout, values, keep)
     else:
         block = _Filler(layout, values.factors).block(0, values.rows.count, None, keep)
-    block.weight, block.offset = weight_and_offset(values.factors)
+    block.weight, block.offset, block.frequency, block.trials = row_extras(values.factors)
     return block
 
 

@@ -21,7 +21,7 @@ from subsampled_ols.formula import (
     Values,
     changed,
     evaluate,
-    weight_and_offset,
+    row_extras,
 )
 from subsampled_ols.sources import Block
 
@@ -49,20 +49,20 @@ def _positions(values: Values, _: Block) -> Array:
 class DesignData:
     """A design, and the rows to which it applies."""
 
-    def __init__(self, design: Design, rows: CompleteRows) -> None:
+    def __init__(self, design: Design, rows: CompleteRows, *, saturable: bool = False) -> None:
+        """``saturable`` allows as many columns as rows, as in a table of counts."""
         self.design, self.rows, self.source = design, rows, rows.source
+        self._spare = 0 if saturable else 1
         # For a share of the data, the Gram matrix of each block, from which its error follows.
         self.block_grams: dict[range, list[Array]] = {}
 
     @classmethod
-    def of(cls, learnt: Learnt, *, shift_response: bool = True) -> Self:
-        """The response may be shifted only if adding a number to it just moves the intercept."""
-        design = with_origin(learnt.design, learnt.probed)
-        return cls(design if shift_response else replace(design, response_shift=0.0), learnt.rows)
+    def of(cls, learnt: Learnt) -> Self:
+        return cls(with_origin(learnt.design, learnt.probed), learnt.rows)
 
     @cached_property
     def n(self) -> int:
-        if (n := self.rows.total()) <= self.design.p:
+        if (n := self.rows.total()) < self.design.p + self._spare:
             raise _TooFewRowsError(
                 f"Too few rows: {n:,} are complete, and {self.design.p:,} columns "
                 "need more than that. Use more rows or fewer terms."
@@ -125,6 +125,4 @@ def with_origin(design: Design, block: Block) -> Design:
 def observed_rows(design: Design, values: Values) -> tuple[Array, Observed]:
     """The working X of some rows, and the rest of what is known of them. A lacking y is NaN."""
     x, y = split_matrix(design, values, response=True)
-    return x, Observed(
-        np.full(len(x), np.nan) if y is None else y, *weight_and_offset(values.factors)
-    )
+    return x, Observed(np.full(len(x), np.nan) if y is None else y, *row_extras(values.factors))

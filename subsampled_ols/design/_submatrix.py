@@ -69,6 +69,8 @@ class Submatrix:
 
     weight: Array | float = 1.0  # the user's
     offset: Array | float = 0.0
+    frequency: Array | float = 1.0
+    trials: Array | float = 1.0
 
     def __init__(self, layout: Layout, dense: Array, cells: Cells) -> None:
         self.layout, self._dense, self.cells = layout, dense, cells
@@ -85,7 +87,7 @@ class Submatrix:
 
     @property
     def observed(self) -> Observed:
-        return Observed(self.response, self.weight, self.offset)
+        return Observed(self.response, self.weight, self.offset, self.frequency, self.trials)
 
     @property
     def weights(self) -> Array | None:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -53,8 +53,12 @@ class Estimate:
         """The coefficients of the linear functions of x that ``Estimator.terms`` needs."""
         return self.coefficients
 
-    def overdispersion(self) -> float:
-        """How many times as much the response varies as the model assumes."""
+    def cases(self) -> float | None:
+        """The sum of the frequency weights, if there are any."""
+        return None
+
+    def overdispersion(self, cases: float) -> float:
+        """How many times as much the response varies as the model assumes; 1 if by chance."""
         return 1.0
 
     def why_infinite(self) -> str:
@@ -91,6 +95,14 @@ class Estimator(ABC):
     ) -> DesignData:
         """The working design of a formula. The arguments are those of ``learn``."""
         return DesignData.of(learn(specification, source, also=also, all_rows=all_rows))
+
+    def adapted(self, data: DesignData) -> DesignData:
+        """The working design that least squares would use, as this estimator needs it."""
+        return data
+
+    def varied(self, options: dict[str, Any]) -> Self:
+        """With those of its settings that statsmodels gives to ``fit``, which are taken out."""
+        return self
 
     def population(self, data: DesignData) -> Population:
         """The data as this estimator's sampling methods see them."""

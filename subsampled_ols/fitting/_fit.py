@@ -26,6 +26,11 @@ class Fit:
         return self.sample.design
 
     @property
+    def cases(self) -> float:
+        """n, or with frequency weights their sum."""
+        return self.estimate.cases() or self.sample.n
+
+    @property
     def rounding(self) -> float:
         """The mean square of errors that rounding alone would give."""
         size = np.linalg.norm(self.estimate.theta) / self.sample.n**0.5
@@ -88,6 +93,20 @@ class Influence:
     residual: Array  # u; for least squares, e
     leverage: Array  # g = w v x'Bx
     variance: Array | float  # of u, if the model holds
+    frequency: Array | float = 1.0  # the cases behind each row, which share its residual
+
+    @classmethod
+    def of(
+        cls,
+        whitened: Array,
+        terms: RowTerms,
+        leverage: Array,
+        scale: float,
+        frequency: Array | float,
+    ) -> Self:
+        return cls(
+            whitened, terms.residual, leverage, scale * frequency * terms.variance, frequency
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +123,7 @@ class SubsampleFit(Fit):
         leverage = weighted_leverage(
             whitened, sample.draw.weight * estimator.leverage_weight(terms)
         )
-        influence = Influence(whitened, terms.residual, leverage, estimate.scale * terms.variance)
+        influence = Influence.of(whitened, terms, leverage, estimate.scale, sample.frequency)
         return cls(sample, estimator, estimate, terms, influence)
 
 

@@ -5,16 +5,19 @@ import operator
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self, cast
+from numbers import Real
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
+from subsampled_ols._helpers.messages import choice
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData, Layout, Linear, Submatrix
 from subsampled_ols.errors import DataError, OptionError, _TooFewRowsError
 from subsampled_ols.fitting._estimator import Bread, Estimate, Estimator, RowTerms
-from subsampled_ols.fitting._families import FAMILIES, LINKS, family_and_link
+from subsampled_ols.fitting._families import Family, family_and_link, family_named
 from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, Sums, Totals, WhitenedRows
+from subsampled_ols.fitting._links import Link, link_named, link_power
 from subsampled_ols.fitting._separation import explain_separation
 from subsampled_ols.formula import AllRows, Design, Observed, Specification, evaluate, learn
 from subsampled_ols.sampling import (
@@ -40,32 +43,70 @@ _BY_DESIGN = 1 / 9  # what scores owe to the design alone, over what they owe to
 @dataclass(frozen=True, kw_only=True)
 class GlmEstimate(Estimate):
     mean_response: float
-    dispersion: float  # Pearson's estimate where the family takes it to be 1, and otherwise 1
+    dispersion: float  # Pearson's estimate where the scale is taken to be 1, and otherwise 1
     separation: str
+    frequency: float | None = None  # the sum of the frequency weights
 
-    def overdispersion(self) -> float:
-        return self.dispersion
+    def cases(self) -> float | None:
+        return self.frequency
+
+    def overdispersion(self, cases: float) -> float:
+        """Pearson's statistic is noisy where events are rare."""
+        events = self.mean_weight * min(abs(self.mean_response), abs(1 - self.mean_response) or 1)
+        noise = np.sqrt((2 + 1 / max(events, 1e-12) * (self.mean_response < 1)) / cases)
+        return self.dispersion if self.dispersion > 1.2 + 3 * noise else 1.0
 
     def why_infinite(self) -> str:
         return self.separation
+
+
+class _Moments(NamedTuple):
+    weight: float  # the sum of the weights
+    cases: float
+    mean: float
 
 
 @dataclass(frozen=True)
 class Glm(Estimator):
     family: str
     link: str
+    parameter: float | None = None  # a Tweedie's power, or a negative binomial's alpha
+    scale: str | float | None = None  # "X2", "dev" or a number, in place of the family's rule
+    eql: bool = False  # whether a Tweedie's likelihood is the extended quasi-likelihood
 
     name = "GLM"
 
     @classmethod
-    def check(cls, family: object, *, exposed: bool) -> Self:
-        self = cls(*family_and_link(family))
+    def check(cls, family: object, *, exposed: bool, scale: str | float | None = None) -> Self:
+        self = cls(*family_and_link(family), eql=bool(getattr(family, "eql", False)))
         if exposed and self.link != "log":
             raise OptionError(
                 f"exposure= needs the log link, not {self.link!r}. To add its logarithm to the "
                 "linear predictor anyway, write that as an offset, as in offset='np.log(years)'."
             )
-        return self
+        return self.varied({"scale": scale})
+
+    def varied(self, options: dict[str, Any]) -> Self:
+        if (scale := options.pop("scale", None)) is None:
+            return self
+        if isinstance(scale, Real) and not isinstance(scale, bool) and 0 < float(scale) < np.inf:
+            return replace(self, scale=float(scale))
+        if str(scale).lower() not in ("x2", "dev"):
+            raise OptionError(f"scale={scale!r} must be 'X2', 'dev' or a positive number.")
+        return replace(self, scale=choice("scale", scale, ["X2", "dev"]))
+
+    @property
+    def _family(self) -> Family:
+        return family_named(self.family, self.parameter)
+
+    @property
+    def curve(self) -> Link:
+        return link_named(self.link)
+
+    @property
+    def _needs_positive(self) -> bool:
+        """Whether only a positive linear predictor stands for a possible mean."""
+        return link_power(self.link) is not None and self.family != "gaussian"
 
     def counts_events(self) -> bool:
         return self.family == "binomial"
@@ -82,14 +123,19 @@ class Glm(Estimator):
         if (response := learnt.design.response) is not None:  # while its name is at hand
             first = evaluate(learnt.design.used, learnt.probed).factors[response.name]
             self._require_range(first.floats(), response.name)
-        return DesignData.of(learnt, shift_response=False)
+        return self.adapted(DesignData.of(learnt))
+
+    def adapted(self, data: DesignData) -> DesignData:
+        """The response is not shifted. Where the scale is known, no row need be spare."""
+        design, known = replace(data.design, response_shift=0.0), self._family.power is None
+        counted = design.weighted or not self.counts_events()
+        return DesignData(design, data.rows, saturable=known and counted and self.scale is None)
 
     @property
     def _observed_information(self) -> bool:
-        """Whether the curvature differs from its expectation. The gamma's identity link keeps the
-        expectation, because its own curvature can be negative."""
-        canonical = self.link == FAMILIES[self.family].links[0]
-        return not canonical and (self.family, self.link) != ("gamma", "identity")
+        """Whether the curvature differs from its expectation, which is kept if it could be
+        negative."""
+        return self.link in self._family.convex
 
     def population(self, data: DesignData) -> Population:
         return PilotedPopulation(data, self._pilot)
@@ -99,17 +145,17 @@ class Glm(Estimator):
         return replace(options, residual_aware=aware).scheme(design)
 
     def mean(self, predictor: Array) -> Array:
-        return LINKS[self.link].mean(np.clip(predictor, *LINKS[self.link].bounds))
+        return self.curve.mean(np.clip(predictor, *self.curve.bounds))
 
     def impossible(self, predictor: Array) -> Array:
         """Which linear predictors stand for no mean that the family allows."""
-        found = predictor < 0 if self.link in ("identity", "sqrt", "inverse") else False
+        found = predictor < 0 if self._needs_positive else False
         if self.family == "binomial" and self.link in ("log", "identity"):
-            found = found | (predictor > LINKS[self.link].of(np.ones(1)))
+            found = found | (predictor > self.curve.of(np.ones(1)))
         return np.broadcast_to(found, predictor.shape)
 
     def _require_range(self, y: Array, response: str = "y") -> None:
-        family, low, high = FAMILIES[self.family], y.min(), y.max()
+        family, low, high = self._family, y.min(), y.max()
         if not family.allows(low, high):
             needs = family.needs
             if self.counts_events() and high == low + 1 and np.isin(y, [low, high]).all():
@@ -126,14 +172,14 @@ class Glm(Estimator):
         self, observed: Observed, eta: Array, *, for_loss: bool = False
     ) -> tuple[RowTerms, Array, Array | None]:
         """Each row's terms, μ and 1 - μ, for a linear predictor that includes the offset."""
-        family, link, (y, weight, _) = FAMILIES[self.family], LINKS[self.link], observed
+        family, link, y, weight = self._family, self.curve, observed.y, observed.weight
         eta = np.clip(eta, *link.bounds)
         mean, rest = link.mean(eta), None
         if self.family == "binomial":
             exact = for_loss or self.link != "logit"  # where its logarithm or inverse is taken
             rest = link.complement(eta) if link.complement and exact else 1 - mean
         variance, gap = family.variance(mean, rest), y - mean
-        if self.link == family.links[0] != "inverse":  # the slope is the variance
+        if self.link == family.canonical:  # the slope is the variance
             if isinstance(weight, np.ndarray):
                 gap, variance = gap * weight, variance * weight
             return RowTerms(gap, variance, variance), mean, rest
@@ -149,34 +195,36 @@ class Glm(Estimator):
         """A sample's fit may give other rows an impossible mean, which is then moved inside."""
         self._require_range(observed.y)
         eta = predictor + observed.offset
-        if self.link in ("identity", "sqrt", "inverse"):
+        if self._needs_positive:
             mean = np.array(cast(GlmEstimate, estimate).mean_response)
-            eta = np.maximum(eta, 1e-3 * LINKS[self.link].of(mean))
+            eta = np.maximum(eta, 1e-3 * self.curve.of(mean))
         if self.family == "binomial" and self.link in ("log", "identity"):
-            eta = np.minimum(eta, LINKS[self.link].of(np.array(1 - 1e-6)))
+            eta = np.minimum(eta, self.curve.of(np.array(1 - 1e-6)))
         return self._rows(observed, eta)[0]
 
     def nearby_response(
         self, observed: Observed, predictor: Array, spread: float, deviate: float
     ) -> Array:
         """Each row varies as the family says, whatever the spread of all of them."""
+        if self.family == "gaussian":
+            return super().nearby_response(observed, predictor, spread, deviate)
         mean = np.abs(self.mean(predictor + observed.offset))
-        variance = FAMILIES[self.family].variance(mean, None) / observed.weight
+        variance = self._family.variance(mean, None) / observed.weight
         return np.maximum(observed.y + np.sqrt(variance) * deviate, 1e-3 * mean)
 
     def _step_sums(self, observed: Observed, predictor: Array) -> Sums:
         """The loss and Pearson's statistic; the scores; the curvature and its expectation."""
         self._require_range(observed.y)
-        family, eta = FAMILIES[self.family], predictor + observed.offset
+        family, eta = self._family, predictor + observed.offset
         with np.errstate(all="ignore"):  # an impossible mean makes the loss NaN
             terms, mean, rest = self._rows(observed, eta, for_loss=True)
             loss = np.sum(observed.weight * family.loss(observed.y, mean, rest))
-        if not np.isfinite(loss) or (self.link == "sqrt" and eta.min() <= 0):
+        if not np.isfinite(loss) or (self._needs_positive and eta.min() <= 0):
             nothing = np.zeros_like(eta)
             loss, terms = np.inf, RowTerms(nothing, nothing, nothing)
         pearson = 0.0  # rows of 0 and 1 cannot be overdispersed
         if np.isfinite(loss) and (
-            not self.counts_events() or isinstance(observed.weight, np.ndarray)
+            not self.counts_events() or isinstance(observed.weight, np.ndarray) or self.scale
         ):
             with np.errstate(all="ignore"):
                 squares = (observed.y - mean) ** 2 / family.variance(mean, rest)
@@ -187,19 +235,22 @@ class Glm(Estimator):
     def _moments(self, observed: Observed, predictor: Array) -> Sums:
         self._require_range(observed.y)
         weight = np.broadcast_to(observed.weight, observed.y.shape)
-        return Sums(np.array([weight.sum(), weight @ observed.y, weight @ (1 - observed.y)]))
+        cases = np.broadcast_to(observed.frequency, weight.shape).sum()
+        return Sums(np.array([weight.sum(), cases, weight @ observed.y, weight @ (1 - observed.y)]))
 
     def _start_sums(
         self, mean: float, shrinkage: float, observed: Observed, predictor: Array
     ) -> Sums:
-        eta = LINKS[self.link].of(observed.y + shrinkage * (mean - observed.y)) - observed.offset
+        with np.errstate(all="ignore"):  # a Gaussian response may lie outside its link's range
+            eta = self.curve.of(observed.y + shrinkage * (mean - observed.y)) - observed.offset
+        eta = np.nan_to_num(eta, posinf=0.0, neginf=0.0)
         return Sums(np.zeros(1), eta * observed.weight)
 
-    def _mean_response(self, rows: WhitenedRows) -> tuple[float, float]:
-        """The sum of the weights, and the mean."""
-        total, weighted, rest = rows.totals(np.zeros_like(rows.base.theta), self._moments).numbers
+    def _mean_response(self, rows: WhitenedRows) -> _Moments:
+        zeros = np.zeros_like(rows.base.theta)
+        total, cases, weighted, rest = rows.totals(zeros, self._moments).numbers
         # These are sums of zeros, so rounding cannot hide a response with one value.
-        if weighted == 0 or (self.counts_events() and rest == 0):
+        if (weighted == 0 and self.family != "gaussian") or (self.counts_events() and rest == 0):
             where, cure = "data", "Check the response."
             if isinstance(rows, HeldRows):
                 where = "sample"
@@ -212,7 +263,9 @@ class Glm(Estimator):
                 f"The response is {weighted / total:g} in every row of the {where}, so there is "
                 f"nothing to fit. {cure}"
             )
-        return total, weighted / total
+        if weighted <= 0 and self.link == "log":
+            raise DataError("The response's mean is not positive, so the log link cannot fit it.")
+        return _Moments(total, cases, weighted / total)
 
     def _starts(self, rows: WhitenedRows, mean: float) -> Iterator[Array]:
         """Least squares on the link of a response drawn towards its mean, and then on the mean."""
@@ -266,15 +319,26 @@ class Glm(Estimator):
         self,
         rows: WhitenedRows,
         sample: Census | Subsample,
-        total: float,
-        mean: float,
+        moments: _Moments,
         starts: Iterable[Array],
     ) -> tuple[Estimate, Array]:
-        at_mean = self._rows(Observed(np.array([mean])), LINKS[self.link].of(np.array([mean])))[0]
+        (total, cases, mean), power = moments, self._family.power
+        at_mean = self._rows(Observed(np.array([mean])), self.curve.of(np.array([mean])))[0]
         usual, weight = float(np.ravel(at_mean.variance)[0]), total / sample.n
-        unit = weight * (
-            1.0 if self.family == "gamma" else min(usual, 1.0) if self.counts_events() else mean
-        )
+        if power is None:
+            unit = weight * (min(usual, 1.0) if self.counts_events() else mean)
+        else:
+            unit = (
+                weight * mean ** (2 - power)
+                if power
+                else rows.base.spread + 1e-12 * weight * mean**2
+            )
+        if not (
+            self._observed_information
+            or self.link == self._family.links[0]
+            or self.family == "gamma"
+        ):
+            unit *= 1e-5  # Fisher's scoring nears the solution only linearly
         t, totals, step = self._newton(rows, starts, unit)
         values, vectors = np.linalg.eigh(totals.grams[0])
         # Under separation the loss stops falling while some linear predictors march on.
@@ -292,17 +356,28 @@ class Glm(Estimator):
                 if isinstance(sample, DrawnSample):  # this raises if the data are to blame
                     self.on_census(Census.of(Population(sample.population.data)))
                 raise _TooFewRowsError(f"No coefficient has a finite estimate. {separation}")
-        freedom = sample.n * (
-            1 - len(t) / (len(sample.y) if isinstance(sample, Subsample) else sample.n)
-        )
-        pearson = float(totals.numbers[1] / freedom)
-        scale, dispersion = (pearson, 1.0) if self.family == "gamma" else (1.0, pearson)
+        freedom = cases * (1 - len(t) / (len(sample.y) if isinstance(sample, Subsample) else cases))
+        pearson = float(totals.numbers[1] / freedom) if freedom > 0 else np.nan
+        scale = self._scale(rows, t, pearson, freedom)
+        dispersion = pearson if power is None and self.scale is None else 1.0
+        frequency = float(cases) if "freq_weights" in sample.design.extras else None
         estimate, root = rows.estimate(t, totals.grams[0], scale, null)
         if self._observed_information:  # statsmodels' nonrobust uses the expected information
             estimate = replace(estimate, model_based=np.linalg.inv(root.T @ totals.grams[1] @ root))
         return GlmEstimate(
-            **vars(estimate), mean_response=mean, dispersion=dispersion, separation=separation
+            **vars(estimate),
+            mean_response=mean,
+            dispersion=dispersion,
+            separation=separation,
+            frequency=frequency,
         ), root
+
+    def _scale(self, rows: WhitenedRows, t: Array, pearson: float, freedom: float) -> float:
+        if self.scale == "dev":
+            return float(rows.totals(t, partial(self._fit_sums, 1.0)).numbers[0] / freedom)
+        if isinstance(self.scale, float):
+            return self.scale
+        return 1.0 if self.scale is None and self._family.power is None else pearson
 
     def on_subsample(self, sample: Subsample) -> tuple[Estimate, Array]:
         if isinstance(sample, DrawnSample) and sample.method == "UNIF":  # no pass has seen y yet
@@ -318,8 +393,8 @@ class Glm(Estimator):
 
     def _on_held_rows(self, sample: Subsample) -> tuple[Estimate, Array]:
         rows = HeldRows(sample)
-        total, mean = self._mean_response(rows)
-        estimate, root = self._fit(rows, sample, total, mean, self._starts(rows, mean))
+        moments = self._mean_response(rows)
+        estimate, root = self._fit(rows, sample, moments, self._starts(rows, moments.mean))
         return estimate, rows.z @ root
 
     def on_census(self, census: Census) -> Estimate:
@@ -328,10 +403,9 @@ class Glm(Estimator):
         rows, first = StreamedRows(population), []
         if isinstance(population, PilotedPopulation) and census.n > 10 * _pilot_size(census.design):
             first = [rows.exact.upper @ np.asarray(population.pilot(False).coefficients)]
-        total, mean = self._mean_response(rows)
-        return self._fit(
-            rows, census, total, mean, itertools.chain(first, self._starts(rows, mean))
-        )[0]
+        moments = self._mean_response(rows)
+        starts = itertools.chain(first, self._starts(rows, moments.mean))
+        return self._fit(rows, census, moments, starts)[0]
 
     def _pilot(self, population: Population, sketched: bool) -> GramInverse:
         """Rows with large residuals from least squares are favoured, and so are rare events.
@@ -379,25 +453,37 @@ class Glm(Estimator):
     def statsmodels_family(self) -> Any:
         from statsmodels.genmod import families
 
-        names = {"cloglog": "CLogLog", "inverse": "InversePower"}
-        link = getattr(families.links, names.get(self.link, self.link.capitalize()))()
-        return getattr(families, self.family.capitalize())(link, check_link=False)
+        links = {
+            name.lower(): kind for name, kind in vars(families.links).items() if name[0].isupper()
+        }
+        name = {"inverse": "inversepower"}.get(self.link, self.link.replace("_", ""))
+        link = links[name]() if name in links else families.links.Power(link_power(self.link))
+        kind = next(kind for name, kind in vars(families).items() if name.lower() == self.family)
+        settings = [] if self.parameter is None else [self.parameter]
+        return kind(link, *settings, **{"eql": True} if self.eql else {}, check_link=False)
 
     def _fit_sums(self, scale: float, observed: Observed, predictor: Array) -> Sums:
-        family, (y, weight, offset) = self.statsmodels_family(), observed
+        family, (y, weight, offset, frequency, trials) = self.statsmodels_family(), observed
         mean = self.mean(predictor + offset)
         pearson = np.sum(weight * (y - mean) ** 2 / family.variance(mean))
-        likelihood = family.loglike(y, mean, var_weights=weight, scale=scale)
-        return Sums(np.array([family.deviance(y, mean, var_weights=weight), pearson, likelihood]))
+        with np.errstate(all="ignore"):  # as with a scale of 0, or a quasi-likelihood at y = 0
+            deviance = family.deviance(y, mean, var_weights=weight)
+            family.n = trials  # only the binomial reads it
+            own = weight / (frequency * trials)
+            likelihood = np.sum(frequency * family.loglike_obs(y, mean, own, scale))
+        return Sums(np.array([deviance, pearson, likelihood]))
+
+    def fit_sums(self, population: Population, estimate: Estimate, scale: float) -> list[float]:
+        """The deviance, Pearson's statistic, and the log-likelihood at this scale."""
+        t = population.exact.upper @ estimate.coefficients
+        return StreamedRows(population).totals(t, partial(self._fit_sums, scale)).numbers.tolist()
 
     def statistics(self, census: Census, estimate: Estimate) -> dict[str, float]:
-        population = census.all_rows("The deviance")
-        summand = partial(self._fit_sums, estimate.scale)
-        plain = population.constant_only()
-        found = []
-        for each, fitted in ((population, estimate), (plain, self.on_census(Census.of(plain)))):
-            t = each.exact.upper @ fitted.coefficients
-            found += StreamedRows(each).totals(t, summand).numbers.tolist()
+        plain = (population := census.all_rows("The deviance")).constant_only()
+        found = self.fit_sums(population, estimate, estimate.scale)
+        if (self.family, self.link) == ("gaussian", "identity"):  # at the scale that maximises it
+            found = self.fit_sums(population, estimate, found[0] / (estimate.cases() or census.n))
+        found += self.fit_sums(plain, self.on_census(Census.of(plain)), estimate.scale)
         names = "deviance pearson_chi2 llf null_deviance null_pearson_chi2 llnull"
         return dict(zip(names.split(), found, strict=True))
 

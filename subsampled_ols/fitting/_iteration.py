@@ -75,7 +75,8 @@ class HeldRows(WhitenedRows):
     def __init__(self, sample: Subsample) -> None:
         self.sample = sample
         self.base, self.z = LeastSquares().on_subsample(sample)
-        self.observed = Observed(sample.y, sample.draw.weight * sample.prior, sample.offset)
+        weight, frequency = (sample.draw.weight * k for k in (sample.prior, sample.frequency))
+        self.observed = Observed(sample.y, weight, sample.offset, frequency)
 
     def totals(self, t: Array, summand: Summand) -> Totals:
         numbers, residual, curvatures = summand(self.observed, self.z @ t)

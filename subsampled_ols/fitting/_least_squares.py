@@ -62,7 +62,7 @@ class LeastSquares(Estimator):
             ones = ones if solution.leftover[1, 1] < 1e-10 * (ones @ ones) else None
         explained = theta if ones is None else theta - ones * (ones @ theta / (ones @ ones))
         nulls = ~solution.kept, solution.null, np.zeros((len(solution.kept), 0))
-        scale, spread = rss / (n - solution.rank), float(rss + explained @ explained) / n
+        scale, spread = rss / max(n - solution.rank, 1), float(rss + explained @ explained) / n
         return Estimate(
             solution.coefficients,
             theta,

@@ -9,21 +9,28 @@ Each fit has its own whitened coordinates, so nothing depends on the units or or
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.linalg import variances, weighted_gram
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.fitting._fit import Fit, Influence, SubsampleFit, with_cautions
+from subsampled_ols.errors import OptionError
+from subsampled_ols.fitting._estimator import Estimator
+from subsampled_ols.fitting._fit import Fit, Influence, SubsampleFit, fit_sample, with_cautions
 from subsampled_ols.fitting._ridge import Ridge
 from subsampled_ols.fitting._unseen import claimed_chances, unseen_errors
 from subsampled_ols.formula import Design
-from subsampled_ols.sampling import Subsample
+from subsampled_ols.sampling import Census, Subsample
 
 _FAR = 6.0  # standard errors between φ̃ and φ̂ that sampling cannot explain
 _CLEAR_GAIN = 0.02  # of the loss, without which a larger penalty is as good
+_FAR_VALUES = (
+    "In some rows the proxy lies far beyond its values in all the measured rows, and those rows "
+    "move the estimates. The standard errors allow for their being wrong, so they are wide. Check "
+    "the proxy for codes such as -999, and give those rows a sensible guess."
+)
 
 
 class ProxyModel(NamedTuple):
@@ -37,6 +44,9 @@ class Correction:
     control: Influence  # Λψ_φ in the same coordinates, with the Λ that the other rows give
     unseen: Array | None = None  # the influences of errors that the sample may have missed
     chances: Array | None = None  # of an error in each row, by a proxy that is a probability
+    far_out: Array | None = (
+        None  # the part of the step that rests on values far beyond the sample's
+    )
     alone: Array | None = None  # φ̂, for each of our coefficients
     agreement: Sequence[str] = ()  # how well each proxy agrees with its measurements
     model: ProxyModel | None = None  # while the population is at hand
@@ -120,9 +130,18 @@ def _is_far(on_sample: SubsampleFit, gap: Array) -> bool:
 
 
 def corrected(
-    fit: SubsampleFit, on_sample: SubsampleFit, on_all: Fit, *, coarse: bool, agreement: list[str]
+    fit: SubsampleFit,
+    on_sample: SubsampleFit,
+    on_all: Fit,
+    tamed: Fit | None,
+    *,
+    coarse: bool,
+    agreement: list[str],
 ) -> CorrectedFit:
-    """``coarse`` says that a proxy's errors may be rare and large, as those of a label are."""
+    """``coarse`` says that a proxy's errors may be rare and large, as those of a label are.
+
+    ``tamed`` is ``on_all`` without any values of the proxy that lie far beyond the sample's.
+    """
     sample, theirs = fit.sample, on_sample.influence
     # From the proxy model's working coefficients to its whitened ones on the sample.
     whiten = (theirs.whitened.T * (sample.draw.weight * on_sample.terms.curvature)) @ (
@@ -134,7 +153,8 @@ def corrected(
         not on_sample.fits_exactly
     )
     theirs = replace(theirs, residual=theirs.residual * real)
-    if real.any() and _is_far(on_sample, gap):
+    near = whiten @ ((tamed or on_all).estimate.coefficients - on_sample.estimate.coefficients)
+    if real.any() and _is_far(on_sample, near):
         fit = with_cautions(
             fit,
             "The proxy's fit to the population is far further from its fit to the sample than "
@@ -143,11 +163,27 @@ def corrected(
         )
     matrix, rows = _shrunken_matrix(fit, theirs, _natural_matrix(fit, on_sample))
     control, unseen = replace(theirs, whitened=rows), None
+    left, far_out = _contributions(sample, fit.influence) - _contributions(sample, control), None
     if coarse and not fit.fits_exactly:
-        left = _contributions(sample, fit.influence) - _contributions(sample, control)
         unseen = unseen_errors(fit, left.T @ left)
+    if tamed is not None:
+        far_out = (gap - near) @ matrix
+        loadings = fit.coefficients[1]
+        if (np.square(loadings @ far_out) > variances(loadings, left.T @ left)).any():
+            fit = with_cautions(fit, _FAR_VALUES)
     model = ProxyModel(on_all, (whiten @ on_all.estimate.root).T @ matrix)
     alone = _coefficients_alone(fit.design, on_all)
     chances = claimed_chances(*(k.sample.y + k.design.response_shift for k in (fit, on_sample)))
-    correction = Correction(gap @ matrix, control, unseen, chances, alone, agreement, model)
+    correction = Correction(
+        gap @ matrix, control, unseen, chances, far_out, alone, agreement, model
+    )
     return CorrectedFit.by(fit, correction)
+
+
+def refitted(fit: Fit, estimator: Estimator) -> Fit:
+    """The same rows, by an estimator with other settings."""
+    if isinstance(fit, CorrectedFit):
+        raise OptionError("A fit with a proxy cannot change its scale or q. Fit the plan again.")
+    if not isinstance(fit.sample, Subsample):
+        fit.sample.all_rows("Another scale or q")
+    return fit_sample(cast(Census, fit.sample), estimator)

@@ -5,19 +5,25 @@ settled, so those rows are summed into two, and a pass then checks that the opti
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from statistics import NormalDist
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
 from subsampled_ols._helpers.checks import check_share
 from subsampled_ols._helpers.messages import counted
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import Layout, Linear, Quadratic, build, exp, observed_rows
+from subsampled_ols.design import Layout, Linear, Quadratic, build, observed_rows
 from subsampled_ols.errors import DataError, OptionError
+from subsampled_ols.fitting._density import (
+    Density,
+    hall_sheather,
+    heap_nearby,
+    sparsity_at,
+    spread,
+    typical,
+)
 from subsampled_ols.fitting._estimator import Estimate, Estimator, RowTerms
 from subsampled_ols.fitting._interior_point import check_loss, minimise_check_loss
 from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, Sums, Totals, WhitenedRows
@@ -34,44 +40,15 @@ from subsampled_ols.sources import Block
 
 _BAND_ROWS = 20_000  # how many rows near the fit are kept apart
 _MOST_STEPS = 12
-_WIDEST_SPREAD = 4.0  # the logarithm of a row's spread over the typical one
-_KERNEL_WIDTH = 0.45  # the Gaussian kernel's standard deviation, over the half-width of a box
 _FEWEST_BEYOND = 10  # rows past the quantile, for each coefficient
-
-
-def hall_sheather(q: float, rows: float) -> float:
-    """The bandwidth in units of probability."""
-    normal = NormalDist()
-    x = normal.inv_cdf(q)
-    width = (1.96**2 * 1.5 * normal.pdf(x) ** 2 / (2 * x**2 + 1) / rows) ** (1 / 3)
-    return min(width, 0.9 * min(q, 1 - q))
-
-
-def _weighted_quantiles(values: Array, weight: Array, shares: Sequence[float]) -> Array:
-    order = np.argsort(values)
-    below = np.cumsum(weight[order]) - weight[order] / 2
-    return np.interp(np.multiply(shares, weight.sum()), below, values[order])
-
-
-def _effective(weight: Array) -> float:
-    return float(weight.sum() ** 2 / (weight @ weight))
-
-
-def _spread(logarithm: Array) -> Array:
-    return exp(np.clip(logarithm, -_WIDEST_SPREAD, _WIDEST_SPREAD))
-
-
-def _typical(residual: Array) -> float:
-    """A size of the residuals that neither outliers nor ties at 0 decide."""
-    sizes = np.abs(residual)
-    sizes = sizes[sizes > 1e-9 * np.quantile(sizes, 0.99)]
-    return float(np.median(sizes)) if len(sizes) else 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class QuantileEstimate(Estimate):
     bandwidth: float  # of the kernel that estimates the density, for a typical row
     log_spread: Array  # (p,) coefficients for the logarithm of a row's spread over the typical one
+    pooled: float = 0.0  # these two are as in ``Density``
+    sparsity: float = 1.0
 
     def lines(self) -> Array:
         return np.column_stack([self.coefficients, self.log_spread])
@@ -89,6 +66,9 @@ class Quantile(Estimator):
         if np.ndim(q):
             raise OptionError("q must be one number. Fit each quantile with a call of its own.")
         return cls(check_share("q", q))
+
+    def varied(self, options: dict[str, Any]) -> Self:
+        return self.check(options.pop("q")) if "q" in options else self
 
     def quantile(self) -> float:
         return self.q
@@ -108,31 +88,29 @@ class Quantile(Estimator):
         """Bahadur's remainder, which fades only as the root of the sample size."""
         return math.sqrt(columns / (rows * self.q * (1 - self.q)))
 
-    def _terms(self, bandwidth: float, observed: Observed, lines: Array) -> RowTerms:
-        """The curvature is a kernel estimate of the density at 0, without the rows on the fit.
-
-        ``lines`` holds each row's fitted quantile, and the logarithm of its residual's spread.
-        """
-        weight, widths = observed.weight, bandwidth * _spread(lines[:, 1])
-        scaled = (observed.y - lines[:, 0]) / widths
-        density = exp(-0.5 * np.minimum(scaled**2, 200.0)) * (np.abs(scaled) > 1e-6)
-        density = (density + 1e-6) * (weight / np.sqrt(2 * np.pi)) / widths
-        return RowTerms((self.q - (scaled < -1e-6)) * weight, density, np.square(weight))
+    def _terms(self, density: Density, observed: Observed, lines: Array) -> RowTerms:
+        """``lines`` holds each row's fitted quantile, and the logarithm of its spread."""
+        curvature, below = density.at(observed.y - lines[:, 0], lines[:, 1])
+        weight = observed.weight
+        return RowTerms((self.q - below) * weight, curvature * weight, np.square(weight))
 
     def terms(self, observed: Observed, predictor: Array, estimate: Estimate) -> RowTerms:
-        return self._terms(cast(QuantileEstimate, estimate).bandwidth, observed, predictor)
+        found = cast(QuantileEstimate, estimate)
+        return self._terms(
+            Density(found.bandwidth, found.pooled, found.sparsity), observed, predictor
+        )
 
     def _loss_sums(self, observed: Observed, predictor: Array) -> Sums:
         residual = observed.y - predictor
         loss = check_loss(residual * observed.weight, self.q)
         return Sums(np.array([loss]), (self.q - (residual < 0)) * observed.weight)
 
-    def _sums(self, bandwidth: float, grams: int, observed: Observed, lines: Array) -> Sums:
+    def _sums(self, density: Density, grams: int, observed: Observed, lines: Array) -> Sums:
         """The loss, the density, and the weight of the rows on the fit and of all."""
-        residual, terms = observed.y - lines[:, 0], self._terms(bandwidth, observed, lines)
+        residual, terms = observed.y - lines[:, 0], self._terms(density, observed, lines)
         weight = np.broadcast_to(observed.weight, residual.shape)
         loss = check_loss(residual * weight, self.q)
-        tied = weight @ (np.abs(residual) <= 1e-6 * bandwidth)
+        tied = weight @ (np.abs(residual) <= 1e-6 * density.bandwidth)
         numbers = np.array([loss, np.sum(terms.curvature), tied, weight.sum()])
         return Sums(numbers, terms.residual, [np.asarray(terms.curvature), weight**2][:grams])
 
@@ -140,23 +118,40 @@ class Quantile(Estimator):
         """The solution beside the line for log |e|, and the sparsity of the scaled residuals."""
         y, weight, t = rows.observed.y, np.asarray(rows.observed.weight), rows.base.theta
         residual, size = y - rows.z @ t, np.inf
-        while _typical(residual) < size / 100:  # after an outlier has spoilt the start, go again
-            size = _typical(residual)
+        while typical(residual) < size / 100:  # after an outlier has spoilt the start, go again
+            size = typical(residual)
             t = t + minimise_check_loss(rows.z * weight[:, None], residual * weight, self.q)
             if np.abs(residual := y - rows.z @ t).max() <= 1e-12 * np.abs(y).max():
-                return np.column_stack([t, 0 * t]), _typical(y)  # every row is tied on the fit
-        size = _typical(residual)
+                return np.column_stack([t, 0 * t]), typical(y)  # every row is tied on the fit
+        size = typical(residual)
         logarithms = np.log(np.clip(np.abs(residual) / size, 1e-2, 1e2))
         line = ((logarithms - np.average(logarithms, weights=weight)) * weight) @ rows.z
-        width = hall_sheather(self.q, _effective(weight))
-        low, high = _weighted_quantiles(
-            residual / _spread(rows.z @ line), weight, [self.q - width, self.q + width]
-        )
-        sparsity = float(high - low) / (2 * width)
+        sparsity = sparsity_at(self.q, residual / spread(rows.z @ line), weight)
         return np.column_stack([t, line]), sparsity if sparsity > 1e-6 * size else size
 
+    def _heap(self, rows: HeldRows, t: Array, count: float) -> list[str]:
+        """Next to a heap the estimate is far from normal, and no standard error describes it."""
+        (fitted, log_spread), (y, weight, *_) = (rows.z @ t).T, rows.observed
+        value = heap_nearby(self.q, y, (y - fitted) / spread(log_spread), np.asarray(weight), count)
+        if value is None:
+            return []
+        share = np.average(y == value, weights=weight)
+        value += rows.sample.design.response_shift
+        return [
+            f"About {share:.0%} of the responses equal {value:g}, and the fitted quantile lies "
+            "close to that heap. The standard errors need a smooth response there, so the "
+            "intervals may be much too narrow. Choose a q further from the heap, or model the "
+            "chance of that value with smglm."
+        ]
+
     def _estimate(
-        self, rows: WhitenedRows, t: Array, bandwidth: float, count: int, totals: Totals
+        self,
+        rows: WhitenedRows,
+        t: Array,
+        density: Density,
+        count: int,
+        totals: Totals,
+        heap: list[str],
     ) -> tuple[Estimate, Array]:
         _, _, tied, total = totals.numbers
         cautions, k = [], len(t)
@@ -167,6 +162,8 @@ class Quantile(Estimator):
                 "and tests need a continuous response, and mean nothing here. Choose another q, "
                 "use smglm or, for counts, add uniform noise that is one unit wide."
             )
+        else:
+            cautions += heap
         if (beyond := count * min(self.q, 1 - self.q)) < _FEWEST_BEYOND * k:
             cautions.append(
                 f"Only about {counted(round(beyond))} of those fitted lie beyond q={self.q:g}, too "
@@ -176,14 +173,14 @@ class Quantile(Estimator):
             )
         estimate, root = rows.estimate(t[:, 0], totals.grams[0], self.q * (1 - self.q))
         shared, log_spread = vars(replace(estimate, cautions=cautions)), rows.base.root @ t[:, 1]
-        return QuantileEstimate(**shared, bandwidth=bandwidth, log_spread=log_spread), root
+        return QuantileEstimate(**shared, **density._asdict(), log_spread=log_spread), root
 
     def on_subsample(self, sample: Subsample) -> tuple[Estimate, Array]:
         rows = HeldRows(sample)
         t, sparsity = self._solve(rows)
-        bandwidth = _KERNEL_WIDTH * sparsity * hall_sheather(self.q, _effective(sample.draw.weight))
-        totals = rows.totals(t, partial(self._sums, bandwidth, 1))
-        estimate, root = self._estimate(rows, t, bandwidth, len(sample.y), totals)
+        density, count = Density.of(self.q, sparsity, sample.draw.weight, len(t)), len(sample.y)
+        totals = rows.totals(t, partial(self._sums, density, 1))
+        estimate, root = self._estimate(rows, t, density, count, totals, self._heap(rows, t, count))
         return estimate, rows.z @ root
 
     def on_census(self, census: Census) -> Estimate:
@@ -193,20 +190,19 @@ class Quantile(Estimator):
         scheme, r = (Scheme("UNIF"), census.n) if small else (scheme, band)
         first = HeldRows(DrawnSample.of(population, scheme, r, False, 0))
         t, sparsity = self._solve(first)
-        t = rows.exact.upper @ first.base.root @ t
-        bandwidth = _KERNEL_WIDTH * sparsity * hall_sheather(self.q, census.n)
-        totals = None
+        heap, t = self._heap(first, t, census.n), rows.exact.upper @ first.base.root @ t
+        density, totals = Density.of(self.q, sparsity, census.n, len(t)), None
         if not small:
-            t[:, 0], totals = self._exact(rows, t.copy(), bandwidth, band)
-        totals = totals or rows.totals(t, partial(self._sums, bandwidth, 2))
-        estimate, root = self._estimate(rows, t, bandwidth, census.n, totals)
+            t[:, 0], totals = self._exact(rows, t.copy(), density, band)
+        totals = totals or rows.totals(t, partial(self._sums, density, 2))
+        estimate, root = self._estimate(rows, t, density, census.n, totals, heap)
         return replace(estimate, model_based=root.T @ totals.grams[1] @ root)
 
     def _approach(
-        self, rows: StreamedRows, t: Array, bandwidth: float, band: int
+        self, rows: StreamedRows, t: Array, kernel: Density, band: int
     ) -> tuple[Array, Array]:
         """Newton steps with the kernel's curvature, until a step would flip few residuals."""
-        first = totals = rows.totals(t, partial(self._sums, bandwidth, 1))
+        first = totals = rows.totals(t, partial(self._sums, kernel, 1))
         density, weight = first.numbers[1], first.numbers[3] / rows.data.n
         t, damping = t[:, 0], 1.0
         for _ in range(_MOST_STEPS):
@@ -224,17 +220,19 @@ class Quantile(Estimator):
         self,
         rows: StreamedRows,
         t: Array,
-        bandwidth: float,
+        kernel: Density,
         band: int,
     ) -> tuple[Array, Totals | None]:
         """Summing rows can only lower the loss, so an equal loss proves the optimum."""
-        line, final = t[:, 1], partial(self._sums, bandwidth, 2)
-        t, (loss, density, weight) = self._approach(rows, t, bandwidth, band)
+        line, final = t[:, 1], partial(self._sums, kernel, 2)
+        t, (loss, density, weight) = self._approach(rows, t, kernel, band)
         root, layout = rows.base.root, rows.whitening.layout
         reach = band / (2 * density * np.sqrt(rows.data.n * len(t) / weight))
         leverage, groups = leverage_map(layout, root), 256
         while True:
-            job = partial(_reduced, layout, root, leverage, t, reach, 1e-6 * bandwidth, groups)
+            job = partial(
+                _reduced, layout, root, leverage, t, reach, 1e-6 * kernel.bandwidth, groups
+            )
             parts = list(rows.data.rows.map(job, "Fitting", layout.block_rows))
             reduced = np.vstack([sum(sides for sides, _ in parts), *(near for _, near in parts)])
             z, y = reduced[:, :-1], reduced[:, -1]

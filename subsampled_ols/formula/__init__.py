@@ -1,6 +1,6 @@
 """From the text of a formula to a plain-data description: terms, levels and transform states."""
 
-from subsampled_ols.formula._constraints import constraint, functions_named, spell
+from subsampled_ols.formula._constraints import columns_named, constraint, functions_named, spell
 from subsampled_ols.formula._design import CONSTANT_ONLY, Design, columns_of, known_factors
 from subsampled_ols.formula._factor import Factor, looks_numeric
 from subsampled_ols.formula._limits import MOST_COLUMNS, too_wide
@@ -20,7 +20,7 @@ from subsampled_ols.formula.evaluation._extras import (
     excluded_rows,
     extra_name,
     open_extras,
-    weight_and_offset,
+    row_extras,
 )
 from subsampled_ols.formula.evaluation._rows import CompleteRows, changed, require_finite
 from subsampled_ols.formula.learning._learn import Learnt, learn, open_rows, probe

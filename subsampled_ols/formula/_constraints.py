@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.messages import listing, nearest
-from subsampled_ols._helpers.types import Array, Contrasts
+from subsampled_ols._helpers.types import Array, Contrasts, Terms
 from subsampled_ols.errors import OptionError
 from subsampled_ols.formula import _patsy
 from subsampled_ols.formula._design import Design
@@ -62,3 +62,17 @@ def spell(row: Array, names: Sequence[str]) -> str:
         text += f" {'-' if row[j] < 0 else '+'} {size}{names[j]}"
     text = text.removeprefix(" + ").replace(" - ", "-", text.startswith(" - "))
     return text + (" + ..." if len(used) > 6 else "")
+
+
+def columns_named(design: Design, terms: Terms | None) -> list[int]:
+    """The places of these coefficients or terms, in the order given; for None, all."""
+    if terms is None:
+        return list(range(design.p))
+    spans = {name: range(*span) for name, span in design.terms.items()}
+    spans |= {name: range(j, j + 1) for j, name in enumerate(design.names)}
+    names = [terms] if isinstance(terms, str) else list(terms)
+    for name in (name for name in names if name not in spans):
+        raise OptionError(f"The model has no column {name!r}. {nearest(str(name), list(spans))}")
+    if not names:
+        raise OptionError("terms is empty. Name a coefficient or a term, or leave terms out.")
+    return list(dict.fromkeys(j for name in names for j in spans[name]))

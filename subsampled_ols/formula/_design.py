@@ -11,6 +11,7 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import FormulaError
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula._patsy import Subterm
+from subsampled_ols.formula._specification import WEIGHTS
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Design:
     constant: Array | None  # coefficients that give a column of ones, where they are known
     shift: Array
     response_shift: float
-    extras: dict[str, Factor] = field(default_factory=dict)  # weights, subset, offset, exposure
+    extras: dict[str, Factor] = field(default_factory=dict)  # by role, as in ``Extras``
     event: str | None = None  # the level of a categorical response that counts as 1
 
     @property
@@ -41,6 +42,10 @@ class Design:
     def legacy(self) -> bool:
         """Whether release 0.1.0 made it, so that its formula and files are read by those rules."""
         return any(factor.legacy for factor in self.used)
+
+    @property
+    def weighted(self) -> bool:
+        return not self.extras.keys().isdisjoint(WEIGHTS)
 
     @cached_property
     def used(self) -> list[Factor]:

@@ -16,6 +16,11 @@ class Extras(NamedTuple):
     subset: PerRow | None = None
     offset: PerRow | None = None
     exposure: PerRow | None = None
+    freq_weights: PerRow | None = None
+    trials: PerRow | None = None  # behind a share; from a left side of successes and failures
+
+
+WEIGHTS = ("weights", "freq_weights", "trials")  # the roles whose product is a row's weight
 
 
 @dataclass(frozen=True)

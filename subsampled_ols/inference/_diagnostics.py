@@ -375,23 +375,34 @@ def _of_segments(inference: Inference) -> Iterator[str]:
         )
 
 
-def _overdispersed(inference: Inference) -> Iterator[str]:
-    dispersion, n = inference.fit.estimate.overdispersion(), inference.fit.sample.n
-    if (
-        inference.covariance.kind == "nonrobust"
-        and not inference.fit.sample.partial
-        and dispersion > 1.2 + 3 * (2 / n) ** 0.5
-    ):
+def _trusts_the_model(inference: Inference) -> Iterator[str]:
+    fit, covariance = inference.fit, inference.covariance
+    if covariance.kind != "nonrobust" or fit.sample.partial:
+        return
+    cure = f"Use cov_type={'HC3' if fit.estimator.has_exact_tests() else 'HC0'!r}."
+    if counts := "weights" in fit.design.extras and fit.estimator.name == "GLM":
+        cure = (
+            "But if the weights count identical rows, as in a table of counts, pass them as "
+            "freq_weights= instead. Otherwise, as for a survey's weights, use cov_type='HC0'."
+        )
+    if (dispersion := fit.estimate.overdispersion(fit.cases)) > 1:
         yield (_Severe if dispersion > _SEVERE_SHORTFALL else str)(
             f"The response varies {dispersion:.3g} times as much as its family allows, so all "
-            f"standard errors are about {dispersion**0.5:.2g} times too small. Use cov_type='HC0'."
+            f"standard errors {'may be' if counts else 'are'} about {dispersion**0.5:.2g} times "
+            f"too small. {cure}"
+        )
+    elif covariance.shortfall and fit.sample.exact:
+        yield (
+            f"Robust standard errors are up to {covariance.shortfall**0.5:.1f} times these for "
+            f"{_names(fit, covariance.understated)}. The response does not vary as the model "
+            f"assumes, so those intervals are too narrow. {cure}"
         )
 
 
 def _failures(inference: Inference) -> list[str]:
     fit = inference.fit
     found = list(_of_subsample(fit, inference)) if isinstance(fit, SubsampleFit) else []
-    found += [*map(_Severe, fit.estimate.cautions), *_overdispersed(inference)]
+    found += [*map(_Severe, fit.estimate.cautions), *_trusts_the_model(inference)]
     found += _of_segments(inference)
     return found + (list(_of_clusters(inference)) if inference.covariance.clusters else [])
 

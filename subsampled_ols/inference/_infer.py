@@ -10,6 +10,7 @@ from subsampled_ols.fitting import CorrectedFit, Fit, SubsampleFit
 from subsampled_ols.inference._diagnostics import too_skewed
 from subsampled_ols.inference._records import CLUSTERED, Covariance, Inference, Question
 from subsampled_ols.inference.covariances._all_rows import classical, robust
+from subsampled_ols.inference.covariances._classical import checked
 from subsampled_ols.inference.covariances._clusters import (
     clustered,
     clustering_note,
@@ -87,7 +88,10 @@ def _on_rows_read(fit: Fit, question: Question) -> Inference:
         if question.target == "ols":
             raise full_has_no_ols_target()
         asked = replace(question, kind=question.kind or fit.estimator.census_covariance)
-        return Inference(fit, question, COVARIANCES[asked.kind].on_census(fit, asked))
+        covariance = COVARIANCES[asked.kind].on_census(fit, asked)
+        if covariance.kind == "nonrobust" and fit.sample.exact:
+            covariance = checked(fit, covariance)
+        return Inference(fit, question, covariance)
     kind = _effective_kind(fit, question)
     readable = kind == "population" or isinstance(fit.sample, DrawnSample)
     if question.meat is None and readable and wants_population_meat(fit.sample.scheme, kind):

@@ -45,7 +45,7 @@ class Reference:
                 if loadings is None
                 else effective_clusters(inference, loadings),
             )
-        df = fit.sample.n - fit.estimate.rank
+        df = fit.cases - fit.estimate.rank
         if covariance.clusters is not None and question.df_correction:
             df = covariance.clusters - 1
         usual = _exact_tests(fit) and covariance.kind == "nonrobust"

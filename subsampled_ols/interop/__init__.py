@@ -3,7 +3,13 @@
 from typing import TYPE_CHECKING
 
 from subsampled_ols._helpers.types import Data
-from subsampled_ols.interop._pointers import NOT_FOR_OTHERS, ONLY_LEAST_SQUARES, results_attribute
+from subsampled_ols.interop._matrices import rows_in_memory
+from subsampled_ols.interop._pointers import (
+    NOT_FOR_OTHERS,
+    ONLY_LEAST_SQUARES,
+    no_attribute,
+    results_attribute,
+)
 from subsampled_ols.interop._refusals import (
     UnavailableError,
     every_row,
@@ -18,7 +24,12 @@ from subsampled_ols.interop.statsmodels._comparisons import (
     t_test_pairwise,
 )
 from subsampled_ols.interop.statsmodels._model import ModelDescription, StatsmodelsModel
-from subsampled_ols.interop.statsmodels._predictions import mean_predictions, predictions
+from subsampled_ols.interop.statsmodels._predictions import (
+    delta_predictions,
+    distribution,
+    mean_predictions,
+    predictions,
+)
 from subsampled_ols.interop.statsmodels._summary2 import summary2
 from subsampled_ols.interop.statsmodels._twin import Twin, apparent_class
 

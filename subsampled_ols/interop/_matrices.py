@@ -17,6 +17,7 @@ from subsampled_ols.formula import (
     excluded_rows,
     require_finite,
 )
+from subsampled_ols.interop._refusals import require_room
 from subsampled_ols.sources import SCAN_ROWS, Block, open_source
 
 _BLOCK_CELLS = 2**22
@@ -33,12 +34,21 @@ def _on_block(design: Design, values: Values, _: Block) -> tuple[Array, Array, O
 def own_rows(data: DesignData) -> tuple[Array, Array, Observed]:
     """The positions of the complete rows, X, and the rest of what is known of them."""
     n, p = data.n, data.design.p
-    positions, x, rest = np.empty(n, np.intp), np.empty((n, p)), np.empty((3, n))
+    positions, x, rest = (
+        np.empty(n, np.intp),
+        np.empty((n, p)),
+        np.empty((len(Observed._fields), n)),
+    )
     job, first = partial(_on_block, _unshifted(data.design)), 0
     for places, rows, observed in data.rows.map(job, "Building", max(_BLOCK_CELLS // p, 1)):
         span = slice(first, first := first + len(places))
         positions[span], x[span], rest[:, span] = places, rows, np.broadcast_arrays(*observed)
     return positions, x, Observed(*rest)
+
+
+def rows_in_memory(data: DesignData, what: str) -> tuple[Array, Observed]:
+    require_room(what, data.n, data.design.p, "Use at='mean', or fit a uniform subset of the rows.")
+    return own_rows(data)[1:]
 
 
 def _in_subset(subset: Factor, block: Block) -> Array:

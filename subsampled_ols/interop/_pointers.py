@@ -24,7 +24,6 @@ _ADVICE = {
     "Use get_influence() with method='FULL'.": "hatvalues cooks_distance",
     "Use summary2() with method='FULL', or statsmodels.stats on resid.": "diagn",
     "Use get_prediction().": "get_distribution",
-    "Use cov_type, and fit(cov_kwds=...) to change the covariance.": "cov_kwds",
 }
 
 ONLY_LEAST_SQUARES = (
@@ -32,9 +31,7 @@ ONLY_LEAST_SQUARES = (
     "test terms, use wald_test_terms() or wald_test()."
 )
 
-NOT_FOR_OTHERS = dict.fromkeys(
-    ["ssr", "anova", "hatvalues", "cooks_distance", "diagn", "get_influence"], ONLY_LEAST_SQUARES
-)
+NOT_FOR_OTHERS = dict.fromkeys(["ssr", "anova", "diagn"], ONLY_LEAST_SQUARES)
 _INSTEAD = {name: advice for advice, names in _ADVICE.items() for name in names.split()}
 
 # smf.ols returns a model, and smols a result, so notebooks look for these on the result.

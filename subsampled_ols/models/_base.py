@@ -7,13 +7,16 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Generic, Self, TypeVar
 
-from subsampled_ols._helpers.checks import refuse_options, seed_from
+from numpy.typing import ArrayLike
+
+from subsampled_ols._helpers.checks import check_missing, refuse_options, seed_from
 from subsampled_ols._helpers.progress import reporting
 from subsampled_ols._helpers.threads import blas_threads_for
 from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Seed
+from subsampled_ols.design import from_arrays
 from subsampled_ols.errors import InputTypeError, OptionError, _TooFewRowsError
 from subsampled_ols.fitting import Estimator, fit_sample
-from subsampled_ols.formula import Specification
+from subsampled_ols.formula import Extras, Specification
 from subsampled_ols.inference import Inference, InferenceOptions, analyse
 from subsampled_ols.interop import StatsmodelsModel
 from subsampled_ols.models._options import SamplingOptions, require_compatible
@@ -30,15 +33,32 @@ class BaseModel(StatsmodelsModel, Generic[R]):
     _results_class: type[R]
     _reader: Reader
 
-    def __init__(self, *args: object, **options: object) -> None:
-        raise InputTypeError(f"Make this model with {type(self).__name__}.from_formula.")
-
     @classmethod
     def _of(cls, reader: Reader, population: Population) -> Self:
         self = cls.__new__(cls)
         self._reader, self._population, self._estimator = reader, population, reader.estimator
         self._sampled = population.segments.fraction < 1
         return self
+
+    def _with(self, estimator: Estimator) -> Self:
+        """The same rows under another scale or quantile, which have the same design."""
+        if estimator == self._estimator:
+            return self
+        return self._of(dataclasses.replace(self._reader, estimator=estimator), self._population)
+
+    def _from_arrays(
+        self,
+        estimator: Estimator,
+        endog: ArrayLike | None,
+        exog: ArrayLike,
+        missing: str,
+        extras: Extras,
+    ) -> None:
+        source, design = from_arrays(endog, exog, check_missing(missing), extras)
+        self._estimator = estimator
+        self._reader = Reader(source, lambda part: estimator.adapted(design(part)), estimator)
+        with reporting("auto"):
+            self._population = self._reader.whole()
 
     @staticmethod
     def _reader_for(
@@ -184,6 +204,7 @@ class BaseModel(StatsmodelsModel, Generic[R]):
         >>> res.method, res.r, res.target
         ('ICNLEV', 2000, 'ols')
         """
+        self = self._with(self._estimator.varied(unsupported))
         refuse_options(unsupported, self.fit)
         scoring = ScoringOptions.check(
             method, scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware

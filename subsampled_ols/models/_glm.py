@@ -5,9 +5,14 @@ from __future__ import annotations  # so that help() shows the short names of ty
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Self, cast
 
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
 from subsampled_ols._helpers.checks import refuse_options
 from subsampled_ols._helpers.progress import reporting
 from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Proxies, Seed
+from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import Glm
 from subsampled_ols.formula import Extras, Specification, caller_scope
 from subsampled_ols.inference import InferenceOptions
@@ -24,10 +29,48 @@ if TYPE_CHECKING:
 
 
 class SubsampledGLM(BaseModel[SubsampledGLMResults]):
-    """A generalised linear model, to be fitted any number of times. ``smglm`` makes one."""
+    """A generalised linear model, to be fitted any number of times. ``smglm`` makes one.
+
+    Parameters
+    ----------
+    endog, exog
+        The response and the predictors, as arrays or frames. No intercept is added. A binomial
+        ``endog`` may have two columns: the successes and the failures.
+    family, offset, exposure, freq_weights, var_weights, weights, missing
+        As in ``smglm``, with a number for each row.
+
+    Examples
+    --------
+    >>> from subsampled_ols import SubsampledGLM
+    >>> model = SubsampledGLM([[30, 70], [60, 40]], [[1, 0], [1, 1]], "binomial")
+    >>> model.fit().summary_frame(exponentiate=True)["coef"].round(2).tolist()
+    [0.43, 3.5]
+    """
 
     __module__ = "subsampled_ols"
     _results_class = SubsampledGLMResults
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        family: str | tuple[str, str] | Family,
+        *,
+        offset: PerRow | None = None,
+        exposure: PerRow | None = None,
+        freq_weights: PerRow | None = None,
+        var_weights: PerRow | None = None,
+        weights: PerRow | None = None,
+        missing: str = "drop",
+    ) -> None:
+        glm = Glm.check(family, exposed=exposure is not None)
+        extras = Extras(_either(weights, var_weights), None, offset, exposure, freq_weights)
+        if glm.counts_events() and np.shape(endog)[1:] == (2,):
+            successes, failures = np.asarray(endog, float).T
+            extras = extras._replace(trials=(trials := successes + failures))
+            share = successes / np.where(trials == 0, 1.0, trials)
+            endog = pd.Series(share, endog.index) if isinstance(endog, pd.DataFrame) else share
+        self._from_arrays(glm, endog, exog, missing, extras)
 
     @classmethod
     def from_formula(
@@ -39,6 +82,8 @@ class SubsampledGLM(BaseModel[SubsampledGLMResults]):
         offset: PerRow | None = None,
         exposure: PerRow | None = None,
         weights: PerRow | None = None,
+        freq_weights: PerRow | None = None,
+        var_weights: PerRow | None = None,
         subset: PerRow | None = None,
         missing: str = "drop",
         fraction: float | None = None,
@@ -52,7 +97,7 @@ class SubsampledGLM(BaseModel[SubsampledGLMResults]):
         ----------
         formula, data, family, offset, exposure, weights, subset, missing, read_options, progress
             As in ``smglm``.
-        fraction, storage_options
+        freq_weights, var_weights, fraction, storage_options
             Likewise. With a fraction, neither this call nor ``fit`` reads the rest of the data.
 
         Returns
@@ -68,9 +113,8 @@ class SubsampledGLM(BaseModel[SubsampledGLMResults]):
         >>> round(float(model.fit("FULL").params["taxi_out"]), 2)
         0.07
         """
-        specification = Specification(
-            formula, caller_scope(), missing, Extras(weights, subset, offset, exposure)
-        )
+        extras = Extras(_either(weights, var_weights), subset, offset, exposure, freq_weights)
+        specification = Specification(formula, caller_scope(), missing, extras)
         with reporting(progress):
             return cls._open(
                 Glm.check(family, exposed=exposure is not None),
@@ -84,6 +128,12 @@ class SubsampledGLM(BaseModel[SubsampledGLMResults]):
     def family(self) -> Family:
         """statsmodels' family, with its link."""
         return cast(Glm, self._estimator).statsmodels_family()
+
+
+def _either(weights: PerRow | None, var_weights: PerRow | None) -> PerRow | None:
+    if weights is not None and var_weights is not None:
+        raise OptionError("weights= and var_weights= are two names for one thing. Give one.")
+    return var_weights if weights is None else weights
 
 
 def smglm(
@@ -104,6 +154,9 @@ def smglm(
     cov_kwds: Named | None = None,
     use_t: bool | None = None,
     weights: PerRow | None = None,
+    freq_weights: PerRow | None = None,
+    var_weights: PerRow | None = None,
+    scale: str | float | None = None,
     subset: PerRow | None = None,
     proxy: Proxies | None = None,
     population: Data | None = None,
@@ -120,16 +173,19 @@ def smglm(
     storage_options: Named | None = None,
     **unsupported: object,
 ) -> SubsampledGLMResults:
-    """Fit a logistic, Poisson or gamma regression on the rows that matter most.
+    """Fit a logistic, Poisson or other generalised linear model on the rows that matter most.
 
     Parameters
     ----------
     formula, data
         As in ``smols``. A binomial response may be 0 and 1, a share, True and False, or a column
-        with two levels, of which the second is the event.
+        with two levels, of which the second is the event. ``s + f`` and ``cbind(s, f)`` give
+        the numbers of successes and failures.
     family
-        ``"binomial"``, ``"poisson"`` or ``"gamma"``, with the logit, log and inverse link. For
-        another link pass a pair such as ``("gamma", "log")``, or one of statsmodels' families.
+        ``"binomial"``, ``"poisson"``, ``"gamma"``, ``"gaussian"``, ``"inverse_gaussian"``, or with
+        a parameter as in ``"tweedie(1.5)"`` and ``"negative_binomial(0.5)"``. For a link other
+        than the family's usual one, pass a pair such as ``("gamma", "log")``, or
+        one of statsmodels' families.
     offset, exposure
         A column's name, an expression, or a number for each row. The offset, and the logarithm
         of the exposure, are added to the linear predictor.
@@ -138,8 +194,14 @@ def smglm(
         large residuals, and so rare events.
     target
         ``"beta0"``, the true coefficients, or ``"full"``, the estimate from all rows.
-    weights
-        statsmodels' ``var_weights``, such as the number of trials behind a share.
+    weights, var_weights
+        Two names for one thing: a row of weight w is the mean of w observations, such as a share
+        of w trials. For a survey's weights, add ``cov_type="HC0"``.
+    freq_weights
+        The number of identical rows for which each row stands, as in a table of counts.
+    scale
+        ``"X2"`` or ``"dev"`` estimates the dispersion from Pearson's statistic or the deviance, as
+        in a quasi-Poisson model. A number fixes it.
     r, replace, rng, scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
         How the rows are drawn, as in ``smols``.
     fraction, margin, storage_options
@@ -163,12 +225,11 @@ def smglm(
     scoring = ScoringOptions.check(
         method, scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
     )
+    extras = Extras(_either(weights, var_weights), subset, offset, exposure, freq_weights)
     with reporting(progress):
         return SubsampledGLM._call(
-            Glm.check(family, exposed=exposure is not None),
-            Specification(
-                formula, caller_scope(), missing, Extras(weights, subset, offset, exposure)
-            ),
+            Glm.check(family, exposed=exposure is not None, scale=scale),
+            Specification(formula, caller_scope(), missing, extras),
             data,
             ReadOptions.check(read_options, storage_options),
             SamplingOptions.check(scoring, r, replace, rng, ShareOptions.check(fraction, margin)),

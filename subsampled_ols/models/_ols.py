@@ -11,19 +11,17 @@ from numpy.typing import ArrayLike
 from subsampled_ols._helpers.checks import (
     check_count,
     check_fraction,
-    check_missing,
     check_size,
     refuse_options,
 )
 from subsampled_ols._helpers.progress import reporting
 from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Proxies, Seed
-from subsampled_ols.design import from_arrays
 from subsampled_ols.fitting import LeastSquares
 from subsampled_ols.formula import Extras, Specification, caller_scope
 from subsampled_ols.inference import InferenceOptions
 from subsampled_ols.models._base import BaseModel
 from subsampled_ols.models._options import SamplingOptions
-from subsampled_ols.models._reading import Reader, ShareOptions
+from subsampled_ols.models._reading import ShareOptions
 from subsampled_ols.planning import ProxyOptions, SamplePlan
 from subsampled_ols.results import SubsampledOLSResults
 from subsampled_ols.sampling import ScoringOptions, compare, default_size
@@ -64,11 +62,7 @@ class SubsampledOLS(BaseModel[SubsampledOLSResults]):
         weights: PerRow | None = None,
         missing: str = "drop",
     ) -> None:
-        source, design = from_arrays(endog, exog, check_missing(missing), Extras(weights))
-        self._estimator = LeastSquares()
-        self._reader = Reader(source, design, self._estimator)
-        with reporting("auto"):
-            self._population = self._reader.whole()
+        self._from_arrays(LeastSquares(), endog, exog, missing, Extras(weights))
 
     @classmethod
     def from_formula(

@@ -5,6 +5,8 @@ from __future__ import annotations  # so that help() shows the short names of ty
 from collections.abc import Mapping
 from typing import Self
 
+from numpy.typing import ArrayLike
+
 from subsampled_ols._helpers.checks import refuse_options
 from subsampled_ols._helpers.progress import reporting
 from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Proxies, Seed
@@ -21,10 +23,36 @@ from subsampled_ols.sources import ReadOptions
 
 
 class SubsampledQuantReg(BaseModel[SubsampledQuantRegResults]):
-    """A quantile regression, to be fitted any number of times. ``smquantreg`` makes one."""
+    """A quantile regression, to be fitted any number of times. ``smquantreg`` makes one.
+
+    Parameters
+    ----------
+    endog, exog
+        The response and the predictors, as arrays or frames. No intercept is added.
+    q, weights, missing
+        As in ``smquantreg``. ``fit`` takes ``q`` too.
+
+    Examples
+    --------
+    >>> from subsampled_ols import SubsampledQuantReg, datasets
+    >>> data = datasets.make_regression("MN", p=2, rng=0)  # simulated
+    >>> SubsampledQuantReg(data["y"], data[["x1", "x2"]]).fit(q=0.5).params.round().tolist()
+    [1.0, 1.0]
+    """
 
     __module__ = "subsampled_ols"
     _results_class = SubsampledQuantRegResults
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        *,
+        q: float = 0.5,
+        weights: PerRow | None = None,
+        missing: str = "drop",
+    ) -> None:
+        self._from_arrays(Quantile.check(q), endog, exog, missing, Extras(weights))
 
     @classmethod
     def from_formula(

@@ -36,11 +36,10 @@ def agreement(proxy_name: str, name: str, measured: Column, proxy: Column, weigh
     if not numbers or are_labels(measured.floats()):
         share = np.average(_agrees(measured, proxy), weights=weight)
         rounded = numbers and not np.isin(proxy.floats(), measured.floats()).all()
-        found.append(
-            f"agrees with it{', once rounded,' * rounded} in about {share:.0%} of all rows"
-        )
+        found.append(f"agrees with it{', once rounded,' * rounded} in about {share:.0%} of rows")
     if numbers and np.ptp(ours := measured.floats()) and np.ptp(theirs := proxy.floats()):
         covariance = np.cov(ours, theirs, aweights=weight)
         correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
         found.append(f"has a correlation of {correlation:.2f} with it")
-    return f"For {name}, {proxy_name} {' and '.join(found) or 'does not vary'}."
+    verdict = " and ".join(found) or "does not vary"
+    return f"Judging by the measured rows of {name}, {proxy_name} {verdict}."

@@ -25,6 +25,7 @@ from subsampled_ols.formula import (
 from subsampled_ols.planning._choosing import require_planned_data
 from subsampled_ols.planning._proxies import (
     ProxyOptions,
+    as_lists,
     check_proxy,
     fit_with_proxy,
     observed_fields,
@@ -65,7 +66,11 @@ def require_measured(
 
 
 def _usable_part(
-    plan: PlannedSample, data: DesignData, missing: str, population: Source | None
+    plan: PlannedSample,
+    data: DesignData,
+    missing: str,
+    population: Source | None,
+    guesses: list[str],
 ) -> PlannedSample:
     design, source = data.design, data.source
     response = design.require_response()
@@ -88,6 +93,8 @@ def _usable_part(
         and column.kind != "time"
         and column.values.ndim == 1
     }
+    for name in plan.rows.columns.intersection(guesses[:3]):  # people skip the hard cases
+        known[name] = pd.factorize(plan.rows[name], sort=True)[0]
     same = design.names == plan.design.names and np.array_equal(design.shift, plan.design.shift)
     same = same and set(columns_of([*design.factors.values()])).isdisjoint(plan.study.proxy)
     aliases = {"aliased": np.zeros(design.p, bool), "alias_null": np.zeros((design.p, 0))}
@@ -120,11 +127,17 @@ def _as_known(plan: PlannedSample) -> Design:
 
 
 def _left_out(plan: PlannedSample, design: Design) -> Iterator[str]:
-    """Rows that the plan could not draw, though this formula could have used them."""
+    """Rows that the plan could not draw, and an exposure that this fit has forgotten."""
     if plan.unreachable and design.names != plan.design.names:
         yield (
             f"The plan could not draw {counted(plan.unreachable)} whose design was all zeros, so "
             "this other model describes the remaining rows only."
+        )
+    rates = "exposure" in plan.design.extras and not {"exposure", "offset"} & set(design.extras)
+    if rates and design.require_response().name == plan.named_response:
+        yield (
+            "The plan was made with an exposure, but this fit has none, so it describes counts and "
+            "not rates. If you mean rates, pass exposure= to smglm too."
         )
     unused = [name for name in plan.known_columns if name not in design.columns]
     if (
@@ -199,12 +212,14 @@ def fit_plan(
             f"{error} If it is a measurement, add it to the plan with with_columns, or name its "
             "sheet."
         ) from None
-    sample = _usable_part(plan, data, specification.missing, population)
+    proxy = check_proxy(proxies.proxy or {})
+    guesses = [names[0] for names in as_lists(proxy or plan.study.proxy).values()]
+    sample = _usable_part(plan, data, specification.missing, population, guesses)
     if population is None or not proxies.proxy:
         sample = with_unused_proxy(plan, sample)
         return with_cautions(fit_sample(sample, estimator), *_left_out(plan, data.design))
 
-    require_proxies(proxy := check_proxy(proxies.proxy), population, plan.rows.columns)
+    require_proxies(proxy, population, plan.rows.columns)
     require_usable(proxy, data.design, population)
     guessed = replace(lenient, formula=rewrite(lenient.formula, own.variables))
     if frame and "subset" in plan.design.extras:

@@ -335,7 +335,8 @@ class SamplePlan:
             sample is taken to be uniform.
         cluster
             If whole clusters were drawn, such as all the results of some queries, the name of the
-            column that tells them apart. A row's probability is then that of its cluster.
+            column that tells them apart. A row's probability is then that of its cluster, times its
+            own chance if only some of a cluster's rows were measured.
 
         Returns
         -------

@@ -1,5 +1,6 @@
 """Fit a plan's model again with predictions in place of its measurements, and correct by that."""
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -34,6 +35,7 @@ from subsampled_ols.formula import (
 from subsampled_ols.planning._agreement import require_agreement
 from subsampled_ols.planning._closeness import agreement, seldom_errs
 from subsampled_ols.planning._combining import Combiner
+from subsampled_ols.planning._far_values import without_far_values
 from subsampled_ols.sampling import Census, PlannedSample, Population
 from subsampled_ols.sources import (
     Block,
@@ -49,6 +51,7 @@ from subsampled_ols.sources import (
 )
 
 _UNUSED = "The proxy was not used, because the model cannot be fitted to it. "
+_PROBED = 50
 _RESPONSE = "(predicted response)"
 
 
@@ -90,6 +93,7 @@ def observed_fields(data: DesignData, block: Block) -> dict[str, Any]:
         "y": observed.y,
         "prior": observed.weight,
         "offset": observed.offset,
+        "frequency": observed.frequency,
     }
 
 
@@ -161,6 +165,14 @@ def rows_without_gaps(source: Source, others: list[Factor], proxy: dict[str, str
     return rows.total()
 
 
+def require_defined(undefined: int) -> None:
+    if undefined:
+        raise DataError(
+            f"The formula is undefined for the proxy in {counted(undefined)}, as with an error "
+            "cell or the logarithm of a negative prediction. Give those rows a guess in range."
+        )
+
+
 def _located(sample: PlannedSample, source: Source) -> Array | None:
     """The rows' places in the population. A supplied sample may have only its index to tell."""
     if not sample.supplied:
@@ -170,11 +182,15 @@ def _located(sample: PlannedSample, source: Source) -> Array | None:
 
 
 def _sampled_columns(
-    sample: PlannedSample, positions: Array | None, population: Source, proxy: Proxies
+    sample: PlannedSample,
+    positions: Array | None,
+    population: Source,
+    proxy: Proxies,
+    frame: list[Factor],
 ) -> Block:
     """The proxies of the sampled rows, and whatever else the population knows of them."""
     guesses = columns_behind(chain(*as_lists(proxy).values()))
-    known = [name for name in sample.design.columns if name not in proxy]
+    known = [name for name in columns_of([*sample.design.used, *frame]) if name not in proxy]
     if sample.cluster is not None and not all(isinstance(k, str) for k in proxy.values()):
         known.append(sample.cluster)
     population.prepare(columns := list(dict.fromkeys([*known, *guesses])))
@@ -259,11 +275,15 @@ def _closeness(
     return coarse, sentences
 
 
-def _number_meets_text(design: Design, view: Source) -> bool:
+def _never_matches(design: Design, view: Source) -> bool:
     """Whether the response is a term such as I(label == 'yes'), which no probability satisfies."""
     expression = design.require_response().expression
-    names = [name for name in expression.literals if expression.texts_for(name)]
-    return bool(names) and any(k.kind != "label" for k in view.head(1, names).columns.values())
+    for name in expression.literals:
+        if (column := view.head(_PROBED, [name]).columns[name]).kind != "label":
+            inexact = column.kind == "float" and bool((column.floats() % 1 > 0).all())
+            if expression.texts_for(name) or (inexact and re.search("[=!]=", expression.text)):
+                return True
+    return False
 
 
 def fit_with_proxy(
@@ -283,14 +303,14 @@ def fit_with_proxy(
     positions = _located(replace(sample, design=plan.design), population)
     sample = replace(sample, n=n, dropped=plan.n + plan.dropped - n)
     fit = SubsampleFit.of(sample, estimator, *estimator.on_subsample(sample))
-    raw = _sampled_columns(sample, positions, population, proxy)
+    raw = _sampled_columns(sample, positions, population, proxy, frame)
     places = sample.draw.position if positions is None else positions
     origins = _stand_ins(sample, proxy, Combiner(raw, places, sample.draw.weight, sample.cluster))
     view = View(population, {}, origins)
     recalibrate = f" To recalibrate it, put it in a list, as in proxy={as_lists(proxy)}."
     if _RESPONSE in origins:
         specification, recalibrate = replace(specification, response=_RESPONSE), ""
-    elif _number_meets_text(sample.design, view):
+    elif _never_matches(sample.design, view):
         return with_cautions(
             fit,
             f"The proxy was not used, because it gives every row the same {sample.response}. For "
@@ -306,11 +326,7 @@ def fit_with_proxy(
             undefined = n - theirs.n
     except DataError as error:
         return with_cautions(fit, _UNUSED + subject + str(error) + recalibrate)
-    if undefined > 0:
-        raise DataError(
-            f"The formula is undefined for the proxy in {counted(undefined)}, as with an error "
-            "cell or the logarithm of a negative prediction. Give those rows a guess in range."
-        )
+    require_defined(undefined)
     stand_ins = {name: column_from(origin, raw, places) for name, origin in origins.items()}
     rows = replace(raw, columns=raw.columns | stand_ins)
     observed = observed_fields(theirs, rows)
@@ -322,4 +338,5 @@ def fit_with_proxy(
     except DataError as error:
         return with_cautions(fit, _UNUSED + subject + str(error) + recalibrate)
     coarse, sentences = _closeness(sample, guessed, proxy, raw, rows)
-    return corrected(fit, on_sample, on_all, coarse=coarse, agreement=sentences)
+    tamed = without_far_values(on_all, stand_ins)
+    return corrected(fit, on_sample, on_all, tamed, coarse=coarse, agreement=sentences)

@@ -1,8 +1,9 @@
 """From a study's formula, model and proxies to the design of its plan, and the rows' scores."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
-from subsampled_ols._helpers.messages import concerning, listing, warn
+from subsampled_ols._helpers.messages import concerning, listing, warn, withholding
 from subsampled_ols._helpers.types import Named, Proxies
 from subsampled_ols.design import DesignData
 from subsampled_ols.errors import DataError, DataWarning, FormulaError, OptionError, _NoColumnError
@@ -26,6 +27,7 @@ from subsampled_ols.formula import (
 )
 from subsampled_ols.planning._guesses import guides
 from subsampled_ols.planning._proxies import (
+    require_defined,
     require_proxies,
     require_usable,
     rows_without_gaps,
@@ -49,7 +51,7 @@ def response_name(formula: str) -> str | None:
 def describe_study(
     expanded: str, scope: Named, source: Source, estimator: Estimator, proxy: Proxies
 ) -> Study:
-    left = parse(expanded, legacy=False).response
+    left = parse(expanded, legacy=False, pairs=True).response
     unknown = [k for k in column_names(left or "", scope) if k not in source.names]
     if proxy and not left:
         raise OptionError("With proxy=, write the study's whole formula, as in 'y ~ x + z'.")
@@ -72,22 +74,35 @@ def _by_design(learnt: Learnt, scheme_for: Callable[[Design], Scheme]) -> tuple[
     return Population(data), scheme
 
 
-def _require_guesses(plain: Learnt, study: Study, specification: Specification) -> None:
-    """What would stop the fit is reported before anything has been paid for."""
-    left = set(column_names(specification.formula.partition("~")[0], {}))
-    proxy = study.proxy
-    require_usable(
-        {k: v for k, v in proxy.items() if k not in left}, plain.design, plain.rows.source
-    )
+def _require_guesses(learnt: Learnt, proxy: Proxies) -> None:
+    """Every row that is complete apart from its measurements must be open to the draw."""
     single = {name: guess for name, guess in proxy.items() if isinstance(guess, str)}
-    rows, others = without_blank_lines(plain.rows.source, known_factors(plain.design.used, proxy))
-    rows_without_gaps(rows, others, single)
+    rows, others = without_blank_lines(learnt.rows.source, known_factors(learnt.design.used, proxy))
+    complete = rows_without_gaps(rows, others, single)
+    if learnt.design.used:
+        require_defined(complete - learnt.rows.total())
+
+
+def _require_fittable(plain: Learnt, proxy: Proxies, left: str) -> None:
+    """What would stop the fit is reported before anything has been paid for."""
+    predictors = {k: v for k, v in proxy.items() if k not in set(column_names(left, {}))}
+    require_usable(predictors, plain.design, plain.rows.source)
+    for factor in plain.design.used:
+        if factor.learns_from_data and not set(factor.columns).isdisjoint(proxy):
+            raise FormulaError(
+                f"{factor.name} learns from all rows, but only a few will be measured. Write it "
+                "with fixed numbers, as in I(x - 10)."
+            )
+    _require_guesses(plain, proxy)
 
 
 def _by_proxies(
     learnt: Learnt, study: Study, scheme_for: Callable[[Design], Scheme]
 ) -> tuple[Population, Scheme]:
-    data, estimator = DesignData.of(learnt, shift_response=False), estimator_of(study)
+    _require_guesses(learnt, study.proxy)
+    data, estimator = DesignData.of(learnt), estimator_of(study)
+    # plan.fit gives the response as it is, so the design must not expect it shifted.
+    data = DesignData(replace(data.design, response_shift=0.0), data.rows)
     scheme = scheme_for(data.design)
     fit = fit_sample(Census.of(estimator.population(data)), estimator)
     return ScoredPopulation(data, ProxyScorer(fit, study.proxy, scheme)), scheme
@@ -111,15 +126,17 @@ def score(
             ) from None
     require_proxies(proxy, source)
     estimator = estimator_of(study)
-    left = parse(rewrite(specification.formula, source.variables), legacy=False).response
+    left = parse(
+        rewrite(specification.formula, source.variables), legacy=False, pairs=True
+    ).response
     event = next((k for k in proxy if left in (k, quote(k)) and estimator.counts_events()), None)
     view = View(source, {}, guides(source, proxy, event))
     with concerning(subject := f"With a proxy in place of {listing(proxy)}: "):
         plain = learner(view, measured=False)
-    _require_guesses(plain, study, specification)
+    _require_fittable(plain, proxy, left or "")
     if scheme_for(plain.design).method.startswith(("RL", "IC")):
         try:
-            with concerning(subject):
+            with withholding():  # they would be about the proxies, not the study
                 return _by_proxies(
                     learner(view, events=estimator.counts_events()), study, scheme_for
                 )

@@ -6,11 +6,59 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 
+from subsampled_ols._helpers.checks import check_flag
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.plots._style import MARKERS, axes_or_new, method_color, place, plain
 from subsampled_ols.results import BaseResults
 
 _MOST_TERMS = 40
+_WIDEST_RANGE = 50  # of the terms' sizes, beyond which the smallest would vanish on a linear axis
+
+
+def _named(fits: Mapping[str, Any], names: list[str], asked: Sequence[str]) -> list[str]:
+    designs = [fit._fit.design for fit in fits.values() if isinstance(fit, BaseResults)]
+    found = []
+    for term in asked:
+        parts = [d.names[j] for d in designs if term in d.terms for j in range(*d.terms[term])]
+        found += parts or [names[place(term, names)]]
+    return list(dict.fromkeys(found))
+
+
+def _scale(ax: Axes, reach: Array, exponentiate: bool) -> None:
+    """``reach`` is how far each term's interval goes from no effect."""
+    reach = reach[np.isfinite(reach) & (reach > 0)]
+    if not len(reach) or reach.max() <= _WIDEST_RANGE * reach.min():
+        if not exponentiate:
+            ax.ticklabel_format(axis="x", scilimits=(-2, 4))
+            return
+        ax.set_xscale("log")
+        wide = len(reach) and reach.max() > 1
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if wide else MaxNLocator(7))
+    else:
+        least, most = np.floor(np.log10([reach.min(), reach.max()]))
+        ticks = 10.0 ** np.arange(most, least - 1, -np.ceil((most - least + 1) / 3))
+        ticks, unit = np.concatenate([-ticks, [0], ticks]), ticks[-1]
+        if exponentiate:  # round ratios, such as 1.001 and 2.7
+            places = 1 - np.log10(np.maximum(np.abs(ticks), unit)).astype(int)
+            ticks = np.array(
+                [float(f"{r:.{max(k, 1)}g}") for r, k in zip(np.exp(ticks), places, strict=True)]
+            )
+        ax.set_xscale("function", functions=_compressed(unit, exponentiate))
+        ax.xaxis.set_major_locator(FixedLocator(list(ticks)))
+    ax.xaxis.set_major_formatter("{x:.10g}")
+    ax.xaxis.set_minor_locator(NullLocator())
+
+
+def _compressed(unit: float, exponentiate: bool) -> tuple[Any, Any]:
+    """Linear within a unit of no effect and logarithmic beyond, with its inverse."""
+    if exponentiate:
+        return (
+            lambda x: np.arcsinh(np.log(np.maximum(x, 1e-300)) / unit),
+            lambda y: np.exp(np.minimum(unit * np.sinh(y), 700)),
+        )
+    return lambda x: np.arcsinh(x / unit), lambda y: unit * np.sinh(y)
 
 
 def plot_coefficients(
@@ -18,6 +66,7 @@ def plot_coefficients(
     terms: Sequence[str] | None = None,
     *,
     alpha: float = 0.05,
+    exponentiate: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """Coefficients with their intervals, in the colour of each fit's method.
@@ -28,15 +77,18 @@ def plot_coefficients(
         One fit, or a dict of fits whose keys go in the legend. Fits by the same method get
         different markers.
     terms
-        The coefficients to show, by name. By default the first 40, less the intercept.
+        The coefficients or whole terms to show. By default the first 40, less the intercept.
     alpha
         One less the intervals' level.
+    exponentiate
+        Show exp(coefficient), such as an odds ratio, on a logarithmic axis.
     ax
         Where to draw. By default a new figure.
 
     Returns
     -------
     matplotlib.axes.Axes
+        If some terms are far smaller than others, its axis is compressed so that all stay visible.
 
     Examples
     --------
@@ -50,18 +102,26 @@ def plot_coefficients(
     names = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
     slopes = [name for name in names if name not in ("Intercept", "const")] or names
     asked = [terms] if isinstance(terms, str) else terms
-    shown = slopes[:_MOST_TERMS] if asked is None else [names[place(k, names)] for k in asked]
+    shown = slopes[:_MOST_TERMS] if asked is None else _named(fits, names, asked)
+    ours = [fit for fit in fits.values() if isinstance(fit, BaseResults)]
+    label = "Coefficient"
+    if check_flag("exponentiate", exponentiate):
+        labels = {fit._ratio_name() for fit in ours}
+        label = (labels.pop() if len(labels) == 1 else "exp(coef)").capitalize()
+    shown_as, reach = np.exp if exponentiate else np.asarray, []
     ax = axes_or_new(ax, 1.3 + len(shown) * (0.15 + 0.1 * len(fits)))
     marks, used = [], Counter[str]()
     for number, fit in enumerate(fits.values()):
         estimate, bounds = fit.params.reindex(shown), fit.conf_int(alpha).reindex(shown)
+        reach.append(bounds.abs().max(axis=1).to_numpy())
+        middle, ends = shown_as(estimate.to_numpy()), shown_as(bounds.to_numpy().T)
         heights = np.arange(len(shown)) + 0.6 * (number - (len(fits) - 1) / 2) / len(fits)
         color = method_color(fit.method if isinstance(fit, BaseResults) else "")
         marks.append(
             ax.errorbar(
-                estimate.to_numpy(),
+                middle,
                 heights,
-                xerr=(bounds[1] - estimate).to_numpy(),
+                xerr=np.abs(ends - middle),
                 fmt=MARKERS[used[color] % len(MARKERS)],
                 color=color,
                 markerfacecolor=ax.get_facecolor() if used[color] % 2 else color,
@@ -69,12 +129,12 @@ def plot_coefficients(
             )
         )
         used[color] += 1
-    ax.ticklabel_format(axis="x", scilimits=(-2, 4))
-    ax.axvline(0, color="0.7", linewidth=0.8, zorder=0)
+    _scale(ax, np.fmax.reduce(reach), exponentiate)
+    ax.axvline(1 if exponentiate else 0, color="0.7", linewidth=0.8, zorder=0)
     ax.set_yticks(range(len(shown)), map(plain, shown))
     ax.set_ylim(len(shown) - 0.5, -0.5)
     cut = f" (first {len(shown)} of {len(slopes)})" if asked is None and shown != slopes else ""
-    ax.set_xlabel(f"Coefficient and {100 * (1 - alpha):g}% interval{cut}")
+    ax.set_xlabel(f"{label} and {100 * (1 - alpha):g}% interval{cut}")
     if isinstance(results, Mapping):
         ax.legend(marks, list(map(plain, fits)), loc="upper left", bbox_to_anchor=(1, 1))
     return ax

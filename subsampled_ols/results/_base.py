@@ -1,6 +1,7 @@
 """What the results of every estimator have. Longer computations are functions beside this file."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Self
 
 import numpy as np
@@ -9,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from subsampled_ols import interop
 from subsampled_ols._helpers.caching import cached_property
-from subsampled_ols._helpers.checks import check_share, refuse_options
+from subsampled_ols._helpers.checks import OPTIMISERS, check_flag, check_share, refuse_options
 from subsampled_ols._helpers.linalg import variances
-from subsampled_ols._helpers.types import Array, Contrasts, Data, FilePath, Named, PerRow
-from subsampled_ols.fitting import Fit, fit_sample
+from subsampled_ols._helpers.types import Array, Contrasts, Data, FilePath, Named, PerRow, Terms
+from subsampled_ols.fitting import Fit, fit_sample, refitted
+from subsampled_ols.formula import columns_named
 from subsampled_ols.inference import (
     Inference,
     InferenceOptions,
@@ -145,8 +147,15 @@ class BaseResults:
 
     @property
     def df_resid(self) -> float:
-        """n less the rank of the design."""
-        return self.nobs - self._fit.estimate.rank
+        """n, or the sum of any frequency weights, less the rank of the design."""
+        return (
+            float(
+                round(
+                    self._fit.cases * self._fit.sample.segments.growth, 6 * self._fit.sample.exact
+                )
+            )
+            - self._fit.estimate.rank
+        )
 
     @property
     def sample(self) -> pd.DataFrame:
@@ -168,14 +177,22 @@ class BaseResults:
         use_t: bool | None = None,
         **unsupported: object,
     ) -> Self:
-        """The same sample and estimate with other inference. What is not given stays as it is."""
-        if str(unsupported.get("method")).lower() in ("pinv", "qr", "irls"):
-            del unsupported["method"]  # statsmodels' choice of solver, which changes no result
+        """The same sample with other inference. What is not given stays as it is.
+
+        A GLM takes ``scale`` too, and a quantile regression ``q``.
+        """
+        if str(unsupported.get("method")).lower() in OPTIMISERS:
+            del unsupported["method"]
+        fit, question, model = self._fit, self._inference.question, self.model
+        estimator = fit.estimator.varied(unsupported)
         refuse_options(unsupported, self.fit)
         options = InferenceOptions.check(target, cov_type, groups, cov_kwds, use_t)
-        if not options.changes():
+        if estimator != fit.estimator:
+            fit, question = refitted(fit, estimator), replace(question, meat=None, deletions=None)
+            model = model._with(estimator) if isinstance(model, interop.StatsmodelsModel) else model
+        elif not options.changes():
             return self
-        return type(self)(answer(self._fit, self._inference.question, options), self.model)
+        return type(self)(answer(fit, question, options), model)
 
     def _on_all_rows(self, what: str) -> Self:
         """The FULL fit of the same model, for which a sample needs at most one more pass."""
@@ -357,18 +374,28 @@ class BaseResults:
         """What this kind of result adds to its summary."""
         raise NotImplementedError
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The summary's coefficient table, unrounded."""
+    def _ratio_name(self) -> str:
+        """What a coefficient's exponential is called."""
+        return "exp(coef)"
+
+    def summary_frame(
+        self, alpha: float = 0.05, *, exponentiate: bool = False, terms: Terms | None = None
+    ) -> pd.DataFrame:
+        """The summary's coefficient table, unrounded. The options are those of ``summary``."""
         letter, bounds = "t" if self.use_t else "z", self.conf_int(alpha)
+        values, errors = self.params, self.bse
+        if check_flag("exponentiate", exponentiate) and self._ratio_name():
+            with np.errstate(over="ignore"):
+                values, errors, bounds = np.exp(values), np.exp(values) * errors, np.exp(bounds)
         columns = {
-            "coef": self.params,
-            "std err": self.bse,
+            "coef": values,
+            "std err": errors,
             letter: self.tvalues,
             f"P>|{letter}|": self.pvalues,
             f"[{alpha / 2:g}": bounds[0],
             f"{1 - alpha / 2:g}]": bounds[1],
         }
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns).iloc[columns_named(self._fit.design, terms)]
 
     def summary(
         self,
@@ -377,12 +404,17 @@ class BaseResults:
         title: str | None = None,
         alpha: float = 0.05,
         slim: bool = False,
+        *,
+        exponentiate: bool = False,
+        terms: Terms | None = None,
     ) -> "Report":
         """A statsmodels ``Summary``: print it, show it in a notebook, or call ``as_latex()``.
 
+        ``exponentiate`` shows exp(coefficient), such as an odds or rate ratio, with its interval
+        and its error by the delta method. ``terms`` names the coefficients or whole terms to show.
         It is always ``slim``, in statsmodels' sense.
         """
-        return summarise(self, yname, xname, title, alpha)
+        return summarise(self, yname, xname, title, alpha, exponentiate, terms)
 
     # Saving
 
@@ -419,6 +451,21 @@ class BaseResults:
     def k_constant(self) -> int:
         """1 if the design spans a constant, and otherwise 0."""
         return int(self._fit.estimate.constant is not None)
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """(X'X)⁻¹, or a GLM's (X'WX)⁻¹. FULL only: it says nothing of a sample's error."""
+        if not (sample := self._fit.sample).exact:
+            raise interop.needs_full("normalized_cov_params", ", or use cov_params()", sample)
+        loadings, names = self._fit.coefficients[1], self._fit.design.names
+        middle = self._fit.estimate.model_based
+        found = loadings @ (loadings.T if middle is None else middle @ loadings.T)
+        return pd.DataFrame(found, index=names, columns=names)
+
+    @property
+    def cov_kwds(self) -> dict[str, object]:
+        """The description of the covariance, under statsmodels' name."""
+        return {"description": f"The covariance type is {self.cov_type}.", "use_t": self.use_t}
 
     def remove_data(self) -> None:
         """statsmodels' way to shrink a pickle. Ours never hold the data, so nothing changes."""

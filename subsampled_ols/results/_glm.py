@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from subsampled_ols import interop
 from subsampled_ols._helpers.checks import check_flag, refuse_options
@@ -15,15 +16,15 @@ from subsampled_ols._helpers.types import Array, Data, PerRow
 from subsampled_ols.errors import DataError, DataWarning, InferenceWarning, OptionError
 from subsampled_ols.fitting import Glm
 from subsampled_ols.results._base import BaseResults
-from subsampled_ols.results._margins import MarginalEffects, marginal_effects
+from subsampled_ols.results._margins import MarginalEffects, MarginOptions, marginal_effects
 from subsampled_ols.results._prediction import (
     Prediction,
     on_new_rows,
     on_own_rows,
-    own_responses,
-    own_weights,
+    own_observed,
 )
-from subsampled_ols.results._summary import Particulars
+from subsampled_ols.results._summary import Particulars, cost_of_sampling
+from subsampled_ols.sampling import Subsample
 from subsampled_ols.sources import computed, open_source
 
 if TYPE_CHECKING:
@@ -33,6 +34,14 @@ if TYPE_CHECKING:
 
 def _of_full_fit(name: str, text: str) -> property:
     return property(lambda self: self._statistic(name), doc=f"{text} FULL only.")
+
+
+def _by_twin(name: str, text: str) -> Callable[..., Any]:
+    def method(self: BaseResults, *args: object, **options: object) -> Any:
+        return getattr(self._twin.results(name), name)(*args, **options)
+
+    method.__name__, method.__doc__ = name, f"{text} It takes statsmodels' arguments."
+    return method
 
 
 def _for_rows(role: str, values: PerRow, index: pd.Index) -> Array:
@@ -51,10 +60,9 @@ class SubsampledGLMResults(BaseResults):
     __module__ = "subsampled_ols"
 
     _instead: ClassVar = {
-        **dict.fromkeys(["resid", "residuals", "resids"], "Use resid_response or resid_deviance."),
+        **dict.fromkeys(["residuals", "resids"], "Use resid_response or resid_deviance."),
         **interop.NOT_FOR_OTHERS,
-        "llr_pvalue": "With FULL, 2 * (llf - llnull) is χ² on df_model; f_pvalue is the Wald test.",
-        "prsquared": "With FULL, McFadden's R² is 1 - llf / llnull.",
+        "fit_history": "Each fit converges or raises an error, and keeps no history.",
     }
 
     deviance = _of_full_fit("deviance", "The deviance.")
@@ -74,31 +82,83 @@ class SubsampledGLMResults(BaseResults):
 
     @property
     def scale(self) -> float:
-        """The dispersion: Pearson's estimate for the gamma family, and otherwise 1."""
+        """The dispersion: 1 for counts and events, unless ``scale=`` says otherwise."""
         return float(self._fit.estimate.scale)
+
+    # The likelihood, for FULL only
+
+    def llf_scaled(self, scale: float | None = None) -> float:
+        """The log-likelihood at another scale."""
+        likelihood = self.llf  # it refuses a sample
+        if scale is None:
+            return likelihood
+        population = interop.every_row(self._fit.sample, "llf_scaled")
+        return self._glm.fit_sums(population, self._fit.estimate, scale)[2]
+
+    def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> float:
+        """``"aic"``, ``"bic"``, ``"tic"`` or ``"qaic"``, which needs the ``scale``."""
+        crit, count = choice("crit", crit, ["aic", "bic", "tic", "qaic"]), self._fit.estimate.rank
+        if crit == "qaic":
+            if scale is None:
+                raise OptionError("qaic needs scale=, the dispersion of the largest model.")
+            return -2 * self.llf_scaled(1.0) / scale + 2 * (count + dk_params)
+        if crit == "tic":
+            robust = self.fit(cov_type="HC0")._inference.covariance.total
+            return -2 * self.llf + 2 * float(np.trace(robust)) / self.scale
+        each = 2.0 if crit == "aic" else float(np.log(self._fit.cases))
+        return -2 * self.llf_scaled(scale) + each * (count + dk_params)
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. FULL only."""
-        return -2 * self.llf + 2 * self._fit.estimate.rank
+        """Akaike's criterion."""
+        return self.info_criteria("aic")
 
     @property
     def bic_llf(self) -> float:
-        """Schwarz's criterion, from the likelihood. FULL only."""
-        return -2 * self.llf + float(np.log(self.nobs)) * self._fit.estimate.rank
+        """Schwarz's criterion, from the likelihood."""
+        return self.info_criteria("bic")
 
     bic = bic_llf
+
+    @property
+    def bic_deviance(self) -> float:
+        """Schwarz's criterion, from the deviance."""
+        return self.deviance - self.df_resid * float(np.log(self._fit.cases))
+
+    @property
+    def llr(self) -> float:
+        """The likelihood ratio statistic against an intercept alone."""
+        return (self.null_deviance - self.deviance) / self.scale
+
+    @property
+    def llr_pvalue(self) -> float:
+        """Its p-value. Unlike ``f_pvalue``, it trusts the model's variance."""
+        from scipy import special
+
+        return float(special.chdtrc(self.df_model, self.llr))
+
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """Cox and Snell's (``"cs"``) or McFadden's (``"mcf"``)."""
+        if choice("kind", kind, ["cs", "lr", "cox", "mcf", "mcfadden"]).startswith("mcf"):
+            return 1 - self.llf / self.llnull
+        return float(-np.expm1((self.llnull - self.llf) * 2 / self._fit.cases))
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R²."""
+        return self.pseudo_rsquared("mcf")
 
     @property
     def converged(self) -> bool:
         """Always True, since a fit that does not converge is an error."""
         return True
 
-    def pseudo_rsquared(self, kind: str = "cs") -> float:
-        """Cox and Snell's (``"cs"``) or McFadden's (``"mcf"``). FULL only."""
-        if choice("kind", kind, ["cs", "lr", "mcf"]) == "mcf":
-            return 1 - self.llf / self.llnull
-        return float(-np.expm1((self.llnull - self.llf) * 2 / self.nobs))
+    @property
+    def mle_retvals(self) -> dict[str, object]:
+        """statsmodels' other place for ``converged``."""
+        return {"converged": True}
+
+    # Predictions
 
     def _linear(
         self, exog: Data | None, transform: bool, given: dict[str, Any], *, variance: bool = False
@@ -154,16 +214,56 @@ class SubsampledGLMResults(BaseResults):
         offset: PerRow | None = None,
         exposure: PerRow | None = None,
         which: str = "mean",
+        y_values: ArrayLike | None = None,
         **unsupported: object,
-    ) -> pd.Series:
-        """The mean response for each row, or with ``which="linear"`` the linear predictor."""
+    ) -> pd.Series | pd.DataFrame:
+        """The mean response for each row.
+
+        ``which`` may also be ``"linear"`` for the linear predictor, ``"var"`` or
+        ``"var_unscaled"`` for the response's variance, or for counts ``"prob"``, which gives a
+        column of probabilities for each of ``y_values``.
+        """
         refuse_options(unsupported, self.predict)
+        which = choice("which", which, ["mean", "linear", "var", "var_unscaled", "prob"])
         found = self._linear(exog, transform, {"offset": offset, "exposure": exposure})
-        linear = choice("which", which, ["mean", "linear"]) == "linear"
-        if linear:
+        if which == "linear":
             return found.series()
         self._check_range(found.mean, "The predicted mean is")
-        return pd.Series(self._glm.mean(found.mean), index=found.index)
+        mean = self._glm.mean(found.mean)
+        if which == "prob":
+            return self._probabilities(pd.Series(mean, found.index), y_values)
+        if which != "mean":
+            mean = self.family.variance(mean) * (self.scale if which == "var" else 1.0)
+        return pd.Series(mean, index=found.index)
+
+    def _probabilities(self, mean: pd.Series, counts: ArrayLike | None) -> pd.DataFrame:
+        if self._glm.family not in ("poisson", "negativebinomial"):
+            raise OptionError("which='prob' is for counts. A binomial's mean is its probability.")
+        counts = (
+            np.arange(int(own_observed(self._fit).y.max()) + 1)
+            if counts is None
+            else np.ravel(counts)
+        )
+        found = self.family.get_distribution(mean.to_numpy()[:, None]).pmf(counts)
+        return pd.DataFrame(found, mean.index, counts)
+
+    def predict_prob(
+        self, n: ArrayLike | None = None, exog: Data | None = None, **options: Any
+    ) -> Array:
+        """The probability of each count in ``n``, as ``smf.poisson`` gives it."""
+        return self.predict(exog, which="prob", y_values=n, **options).to_numpy()
+
+    def get_distribution(
+        self,
+        exog: Data | None = None,
+        exposure: PerRow | None = None,
+        offset: PerRow | None = None,
+        var_weights: ArrayLike = 1.0,
+        n_trials: ArrayLike = 1,
+    ) -> Any:
+        """SciPy's distribution of the response in each row, at the estimated coefficients."""
+        mean = self.predict(exog, offset=offset, exposure=exposure).to_numpy()
+        return interop.distribution(self.family, mean, self.scale, var_weights, n_trials)
 
     def _check_range(self, predictor: Array, what: str) -> int:
         if count := int(np.count_nonzero(self._glm.impossible(predictor))):
@@ -182,10 +282,23 @@ class SubsampledGLMResults(BaseResults):
         *,
         offset: PerRow | None = None,
         exposure: PerRow | None = None,
+        which: str | None = None,
+        average: bool = False,
+        agg_weights: ArrayLike | None = None,
+        y_values: ArrayLike | None = None,
         **unsupported: object,
     ) -> "PredictionResults":
-        """Predictions whose ``summary_frame()`` has an interval for each mean."""
+        """Predictions whose ``summary_frame()`` has an interval for each mean.
+
+        With ``which``, as in ``predict``, or for the ``average`` over the rows, statsmodels
+        computes them, and the fit must be FULL.
+        """
         refuse_options(unsupported, self.get_prediction)
+        if which is not None or check_flag("average", average):
+            given = {"offset": offset, "exposure": exposure}
+            linear = None if exog is None else self._linear(exog, transform, given).mean
+            asked = which or "mean", average, agg_weights, y_values
+            return interop.delta_predictions(self, exog, transform, linear, *asked)
         found = self._linear(
             exog, transform, {"offset": offset, "exposure": exposure}, variance=True
         )
@@ -203,65 +316,150 @@ class SubsampledGLMResults(BaseResults):
 
     mu = fittedvalues
 
-    def _residuals(self, of: Callable[[Array, Array, Array | float], Array]) -> pd.Series:
-        mean, y = self.predict(), own_responses(self._fit)
-        return pd.Series(of(y, mean.to_numpy(), own_weights(self._fit)), index=mean.index)
+    # Residuals
+
+    def _residuals(self, of: Callable[[Array, Array, Any], Array]) -> pd.Series:
+        """``of`` takes y, its mean, and the weight of one case."""
+        mean, rows = self.predict(), own_observed(self._fit)
+        return pd.Series(
+            of(rows.y, mean.to_numpy(), rows.weight / rows.frequency), index=mean.index
+        )
 
     @property
     def resid_response(self) -> pd.Series:
-        """y less its mean."""
-        return self._residuals(lambda y, mean, _: y - mean)
+        """y less its mean; with trials, in numbers of successes."""
+        trials = own_observed(self._fit).trials if "trials" in self._fit.design.extras else 1.0
+        return self._residuals(lambda y, mean, _: (y - mean) * trials)
+
+    @property
+    def resid(self) -> pd.Series:
+        """For counts, ``resid_response``, as in ``smf.poisson``."""
+        if self._glm.family not in ("poisson", "negativebinomial", "gaussian"):
+            raise interop.no_attribute(self, "resid", "Use resid_response or resid_deviance.")
+        return self.resid_response
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """The same, over the standard deviation that the family gives it."""
+        """y less its mean, over the standard deviation that the family gives it."""
         return self._residuals(
             lambda y, mean, w: (y - mean) * np.sqrt(w / self.family.variance(mean))
         )
 
     @property
     def resid_working(self) -> pd.Series:
-        """The same, on the scale of the linear predictor."""
+        """y less its mean, on the scale of the linear predictor."""
         return self._residuals(lambda y, mean, _: (y - mean) * self.family.link.deriv(mean))
+
+    @property
+    def resid_generalized(self) -> pd.Series:
+        """The derivative of each row's log-likelihood by its linear predictor."""
+        family = self.family
+        return self._residuals(
+            lambda y, mean, w: (y - mean) * w / (family.variance(mean) * family.link.deriv(mean))
+        )
 
     @property
     def resid_deviance(self) -> pd.Series:
         """The signed root of each row's part of the deviance."""
         return self._residuals(self.family.resid_dev)
 
+    resid_dev = resid_deviance
+
     @property
     def resid_anscombe(self) -> pd.Series:
         """Residuals on the scale that makes the family most nearly normal."""
         return self._residuals(partial(self.family.resid_anscombe, scale=self.scale))
 
+    resid_anscombe_scaled = resid_anscombe
+
+    @property
+    def resid_anscombe_unscaled(self) -> pd.Series:
+        """The same for a scale of 1."""
+        return self._residuals(self.family.resid_anscombe)
+
     def get_margeff(
         self,
         at: str = "overall",
         method: str = "dydx",
-        *,
+        atexog: Mapping[int | str, float] | None = None,
         dummy: bool = False,
+        count: bool = False,
         **unsupported: object,
     ) -> MarginalEffects:
         """Marginal effects of the design's columns, with errors by the delta method.
 
-        ``at`` is ``"overall"``, the average over all rows, or ``"mean"``. ``method`` is ``"dydx"``,
-        ``"eyex"``, ``"dyex"`` or ``"eydx"``. With ``dummy``, a column of zeros and ones gets the
-        effect of a change from 0 to 1.
+        ``at`` is ``"overall"``, the average over all cases, or ``"mean"``, ``"median"`` or
+        ``"zero"``. ``method`` is ``"dydx"``, ``"eyex"``, ``"dyex"`` or ``"eydx"``. ``atexog`` fixes
+        columns, by place or name. With ``dummy``, a factor's level is set against its base level,
+        and another column of zeros and ones goes from 0 to 1. With ``count``, a column of whole
+        numbers gets half the change from one less to one more.
         """
         refuse_options(unsupported, self.get_margeff)
-        at = choice("at", at, ["overall", "mean"])
-        method = choice("method", method, ["dydx", "eyex", "dyex", "eydx"])
-        return marginal_effects(self._inference, self._glm, at, method, check_flag("dummy", dummy))
+        asked = MarginOptions.check(self._fit.design, at, method, atexog, dummy, count)
+        return marginal_effects(self._inference, self._glm, asked)
+
+    # statsmodels' diagnostics, which ``interop`` has it compute. All need FULL.
+
+    get_influence = _by_twin("get_influence", "Leverages, Cook's distances and so on.")
+    get_hat_matrix_diag = _by_twin("get_hat_matrix_diag", "Each row's leverage.")
+    score_test = _by_twin("score_test", "The score test of further columns.")
+    plot_added_variable = _by_twin("plot_added_variable", "An added variable plot.")
+    plot_partial_residuals = _by_twin("plot_partial_residuals", "A plot of partial residuals.")
+    plot_ceres_residuals = _by_twin("plot_ceres_residuals", "A CERES plot.")
+
+    @property
+    def null(self) -> Array:
+        """The means of the model with an intercept alone."""
+        return self._twin.results("null").null
+
+    def get_diagnostic(self, y_max: int | None = None) -> Any:
+        """statsmodels' tests of a Poisson fit for overdispersion and excess zeros."""
+        return self._twin.poisson("get_diagnostic").get_diagnostic(y_max)
+
+    def pred_table(self, threshold: float = 0.5) -> Array:
+        """Counts of cases by what happened (rows) and what was predicted (columns)."""
+        if not self._glm.counts_events():
+            raise OptionError("pred_table is for family='binomial'.")
+        predicted, rows = self.predict().to_numpy() > threshold, own_observed(self._fit)
+        outcomes = rows.weight * np.array([1 - rows.y, rows.y])
+        return outcomes @ np.column_stack([~predicted, predicted])
+
+    # The summary
+
+    def _ratio_name(self) -> str:
+        glm = self._glm
+        if glm.link == "log":
+            counts = glm.family in ("poisson", "negativebinomial")
+            return "risk ratio" if glm.counts_events() else "rate ratio" if counts else "mean ratio"
+        if (glm.family, glm.link) == ("gaussian", "identity"):
+            return super()._ratio_name()
+        if glm.link not in ("logit", "cloglog"):
+            raise OptionError(
+                f"Under the {glm.link} link exp(coef) is no ratio, and means nothing. Leave out "
+                "exponentiate, and use get_margeff() for effects on the mean."
+            )
+        return "odds ratio" if glm.link == "logit" else "hazard ratio"
 
     def _particulars(self) -> Particulars:
+        parameter, sample = self._glm.parameter, self._fit.sample
         lines = {
-            "Model Family": self._glm.family.capitalize(),
+            "Model Family": type(self.family).__name__
+            + ("" if parameter is None else f"({parameter:g})"),
             "Link Function": self._glm.link,
             "Scale": f"{self.scale:.5g}",
         }
+        if self._fit.estimate.cases():
+            lines["Sum of frequencies"] = f"{self.df_resid + self._fit.estimate.rank:,.10g}"
         if self._fit.statistics:
             lines |= {"Log-Likelihood": f"{self.llf:.6g}", "Deviance": f"{self.deviance:.6g}"}
         event = "1 (True)" if self._fit.design.event is None else repr(self._fit.design.event)
         named = f"The event is {self._fit.sample.response} = {event}."
-        remarks = [named] if self._glm.counts_events() else []
+        binary = self._glm.counts_events() and "trials" not in self._fit.design.extras
+        remarks = [named] if binary else []
+        if (
+            isinstance(sample, Subsample)
+            and sample.scheme.uses_leverage
+            and sample.scores == "exact"
+        ):
+            remarks += cost_of_sampling(self._inference)
         return Particulars("GLM", "GLM regression", lines, remarks=remarks)

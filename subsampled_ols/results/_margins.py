@@ -1,21 +1,24 @@
 """Marginal effects of a generalised linear model."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._helpers.checks import check_share
-from subsampled_ols._helpers.linalg import weighted_gram
-from subsampled_ols._helpers.messages import warn
+from subsampled_ols import interop
+from subsampled_ols._helpers.checks import check_flag, check_share
+from subsampled_ols._helpers.messages import choice, listing, nearest, warn
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Layout, Submatrix, add_pieces
-from subsampled_ols.errors import InferenceWarning, OptionError
-from subsampled_ols.fitting import LINKS, Fit, Glm
+from subsampled_ols.errors import InferenceWarning, InputTypeError, OptionError
+from subsampled_ols.fitting import Fit, Glm
+from subsampled_ols.formula import Design, Observed
 from subsampled_ols.inference import Inference, Reference, ratio
+from subsampled_ols.results._summary import formatted
 from subsampled_ols.sampling import Subsample
 
 if TYPE_CHECKING:
@@ -32,6 +35,7 @@ class MarginalEffects:
     method: str
     at: str
     reference: Reference
+    notes: Sequence[str] = ()
 
     @property
     def margeff_se(self) -> Array:
@@ -73,116 +77,242 @@ class MarginalEffects:
         from subsampled_ols.results._tables import Report, Table
 
         frame = self.summary_frame(alpha)
-        body = [
-            [name, *(f"{value:.4g}" for value in line)]
-            for name, line in zip(self.names, frame.to_numpy(), strict=True)
-        ]
+        columns = [formatted(values, 4) for values in frame.to_numpy().T[[0, 1, 4, 5]]]
+        columns[2:2] = (
+            [f"{value:.3f}" for value in values] for values in (self.tvalues, self.pvalues)
+        )
+        body = map(list, zip(self.names, *columns, strict=True))
         table = Table(
             [["", *frame.columns], *body], [0], headed=True, title=f"Marginal Effects ({self.at})"
         )
-        return Report(
-            [table],
-            [
-                "Each effect changes one column of the design and holds the others fixed, squares "
-                "and interactions too."
-            ],
+        return Report([table], list(self.notes))
+
+
+@dataclass(frozen=True)
+class MarginOptions:
+    at: str
+    method: str
+    fixed: dict[int, float]  # the value of some columns in every row
+    dummy: bool
+    count: bool
+
+    @classmethod
+    def check(
+        cls,
+        design: Design,
+        at: str,
+        method: str,
+        atexog: Mapping[int | str, float] | None,
+        dummy: bool,
+        count: bool,
+    ) -> Self:
+        if not isinstance(atexog, Mapping | None):
+            raise InputTypeError("atexog must map columns to values, as in {'age': 40}.")
+        places = {key: j for j, name in enumerate(design.names) for key in (j, name)}
+        for key in (key for key in atexog or () if key not in places):
+            raise OptionError(f"atexog names no column {key!r}. {nearest(str(key), design.names)}")
+        self = cls(
+            choice("at", at, ["overall", "mean", "median", "zero"]),
+            choice("method", method, ["dydx", "eyex", "dyex", "eydx"]),
+            {places[key]: float(value) for key, value in (atexog or {}).items()},
+            check_flag("dummy", dummy),
+            check_flag("count", count),
         )
+        if (dummy or count) and self.method.endswith("ex"):
+            raise OptionError(
+                "A dummy or a count has no elasticity. Use method='dydx' or 'eydx' with them."
+            )
+        return self
 
 
-def _row_effects(
-    glm: Glm, beta: Array, method: str, binary: Array, x: Array, offset: Array | float
-) -> tuple[Array, Array, Array]:
-    """Each row's effects, with A and b such that the gradient of effect j is A_j x + b_j e_j."""
-    link = LINKS[glm.link]
+class _Step(NamedTuple):
+    """A discrete change. The columns that are not ``kept`` become 0, and then one side is added."""
 
-    def curve(eta: Array) -> tuple[Array, Array, Array]:
+    column: int
+    kept: Array
+    high: Array
+    low: Array
+    share: float  # of the change that is reported
+
+
+def _steps(design: Design, binary: Array, whole: Array) -> Iterator[_Step]:
+    """A factor's other dummies are switched off, since a row can have only one level."""
+    identity, groups = np.eye(design.p), dict[int, tuple[Array, bool]]()
+    for part in design.subterms:
+        if len(part.factors) == 1 and part.contrasts:
+            columns, coding = (
+                np.arange(part.start, part.start + part.width),
+                part.contrasts[part.factors[0]],
+            )
+            if np.isin(coding, [0, 1]).all() and coding.sum(axis=1).max() == 1:
+                groups |= dict.fromkeys(columns.tolist(), (columns, bool(coding.any(axis=1).all())))
+    for j in np.flatnonzero(binary).tolist():
+        columns, no_base = groups.get(j, (np.array([j]), False))
+        kept = 1 - identity[columns].sum(axis=0)
+        yield _Step(j, kept, identity[j], identity[columns[0]] * no_base, 1.0)
+    for j in np.flatnonzero(whole).tolist():
+        yield _Step(j, np.ones(design.p), identity[j], -identity[j], 0.5)
+
+
+@dataclass(frozen=True)
+class _Effects:
+    glm: Glm
+    beta: Array
+    options: MarginOptions
+    steps: list[_Step]
+
+    def _curve(self, eta: Array) -> tuple[Array, Array, Array]:
         """μ, or its logarithm for an elasticity, and two derivatives."""
-        mean = glm.mean(eta)
+        link, mean = self.glm.curve, self.glm.mean(eta)
         slope, bend = link.slope(eta, mean), link.bend(eta, mean)
-        if method.startswith("ey"):
+        if self.options.method.startswith("ey"):
             return np.log(mean), slope / mean, bend / mean - (slope / mean) ** 2
         return mean, slope, bend
 
-    eta = (x @ beta + offset)[:, None]
-    (_, slope, bend), size = curve(eta), x if method.endswith("ex") else np.ones_like(x)
-    effects, along, own = beta * slope * size, beta * bend * size, slope * size
-    if binary.any():
-        without = eta - x[:, binary] * beta[binary]
-        (high, rise, _), (low, fall, _) = curve(without + beta[binary]), curve(without)
-        effects[:, binary], along[:, binary] = high - low, rise - fall
-        own[:, binary] = rise - (rise - fall) * x[:, binary]
-    return effects, along, own
+    def rows(self, x: Array, offset: Array | float, weight: Array) -> tuple[Array, Array]:
+        """Each row's effects, and the weighted sum of their gradients."""
+        x, beta = x.copy(), self.beta
+        x[:, list(self.options.fixed)] = list(self.options.fixed.values())
+        _, slope, bend = self._curve((x @ beta + offset)[:, None])
+        size = x if self.options.method.endswith("ex") else np.ones_like(x)
+        effects = beta * slope * size
+        gradient = ((beta * bend * size).T * weight) @ x + np.diag(weight @ (slope * size))
+        for column, kept, high, low, share in self.steps:
+            rest = x @ (beta * kept) + offset
+            (top, rise, _), (bottom, fall, _) = (
+                self._curve(rest + side @ beta) for side in (high, low)
+            )
+            effects[:, column] = share * (top - bottom)
+            along = (weight * (rise - fall)) @ x * kept
+            gradient[column] = share * (along + weight @ rise * high - weight @ fall * low)
+        return effects, gradient
 
-
-def _effect_sums(
-    effects_of: Callable[..., tuple[Array, Array, Array]],
-    x: Array,
-    offset: Array | float,
-    weight: Array,
-) -> list[Array]:
-    effects, along, own = effects_of(x, offset)
-    return [weight @ effects, (along.T * weight) @ x + np.diag(weight @ own)]
+    def __call__(self, x: Array, offset: Array | float, weight: Array) -> list[Array]:
+        effects, gradient = self.rows(x, offset, weight)
+        return [weight @ effects, gradient]
 
 
 def _column_sums(x: Array, offset: Array | float, weight: Array) -> list[Array]:
-    return [weight @ x, weight @ ((x != 0) & (x != 1)), np.array([np.sum(weight * offset)])]
+    unlike = [(x != 0) & (x != 1), x != np.round(x)]
+    return [weight @ x, *(weight @ flags for flags in unlike), np.array([np.sum(weight * offset)])]
 
 
-def _on_block(function: Callable[..., list[Array]], block: Submatrix) -> list[Array]:
-    design = block.layout.design
-    x = block.dense + design.shift
-    return function(x, block.offset, np.ones(len(x)))
+def _cases(glm: Glm, observed: Observed) -> Array:
+    """How many cases each row stands for. Only a binomial's weights count any."""
+    return np.broadcast_to(
+        observed.weight if glm.counts_events() else observed.frequency, observed.y.shape
+    )
 
 
-def _average(fit: Fit, function: Callable[..., list[Array]]) -> list[Array]:
-    """Over all rows while they are at hand, and otherwise over the weighted sample."""
-    sample = fit.sample
-    if isinstance(sample, Subsample) and sample.population is None:
-        weight = sample.draw.weight
+def _on_block(glm: Glm, function: Callable[..., list[Array]], block: Submatrix) -> list[Array]:
+    design, weight = block.layout.design, _cases(glm, block.observed)
+    x = block.dense[:, : design.p] + design.shift
+    return [np.array([weight.sum()]), *function(x, block.offset, weight)]
+
+
+def _planned(fit: Fit) -> Subsample | None:
+    """The sample, if it must stand in for all rows."""
+    return (
+        fit.sample if isinstance(fit.sample, Subsample) and fit.sample.population is None else None
+    )
+
+
+def _average(fit: Fit, glm: Glm, function: Callable[..., list[Array]]) -> list[Array]:
+    """Over all cases while they are at hand, and otherwise over the weighted sample."""
+    if sample := _planned(fit):
+        weight = sample.draw.weight * _cases(glm, sample.observed)
         return function(sample.x + fit.design.shift, sample.offset, weight / weight.sum())
-    data = sample.all_rows("get_margeff").data
-    layout = Layout(fit.design, response=False, dense=True)
-    return [
-        part / sample.n
-        for part in data.fold(layout, partial(_on_block, function), add_pieces, "Effects")
-    ]
+    data, job = fit.sample.all_rows("get_margeff").data, partial(_on_block, glm, function)
+    total, *sums = data.fold(
+        Layout(fit.design, response=True, dense=True), job, add_pieces, "Effects"
+    )
+    return [part / total for part in sums]
 
 
-def marginal_effects(
-    inference: Inference, glm: Glm, at: str, method: str, dummy: bool
-) -> MarginalEffects:
-    fit, design = inference.fit, inference.fit.design
-    if dummy and method.endswith("ex"):
-        raise OptionError("A dummy has no elasticity. Use method='dydx' or 'eydx' with dummy=True.")
-    means, others, offset = _average(fit, _column_sums)
-    shown = ~((others == 0) & (np.abs(means - 1) < 1e-12))
-    beta = design.user_columns(fit.estimate.coefficients[:, None])[:, 0]
-    effects_of = partial(_row_effects, glm, beta, method, (others == 0) & shown & dummy)
-    job = partial(_effect_sums, effects_of)
-    effects, gradient = job(means[None], offset, np.ones(1)) if at == "mean" else _average(fit, job)
-    loadings = design.working_rows(gradient) @ fit.estimate.root
-    covariance = loadings @ inference.covariance.total @ loadings.T
-    if isinstance(sample := fit.sample, Subsample) and sample.population is None:
-        # The average is itself an estimate, so its own sampling error is added.
-        spread = effects_of(sample.x + design.shift, sample.offset)[0]
-        spread -= np.average(spread, axis=0, weights=sample.draw.weight)
-        covariance += (
-            weighted_gram(spread, sample.draw.variance_weight) / sample.draw.weight.sum() ** 2
+def _medians(fit: Fit, glm: Glm) -> Array:
+    if sample := _planned(fit):
+        x, weight = sample.x + fit.design.shift, sample.draw.weight * _cases(glm, sample.observed)
+    else:
+        x, observed = interop.rows_in_memory(fit.sample.all_rows("get_margeff").data, "at='median'")
+        weight = _cases(glm, observed)
+    order = np.argsort(x, axis=0)
+    below, columns = np.cumsum(weight[order], axis=0) - weight.sum() / 2, np.arange(x.shape[1])
+    middle = [order[(side).argmax(axis=0), columns] for side in (below >= 0, below > 0)]
+    return np.mean([x[rows, columns] for rows in middle], axis=0)
+
+
+def _entangled(design: Design) -> list[str]:
+    """The data's columns that enter the design in several ways, which cannot change one by one."""
+    uses = Counter[str]()
+    for part in design.subterms:
+        for factor in map(design.factors.__getitem__, part.factors):
+            uses.update(dict.fromkeys(factor.columns, 1 if len(part.factors) == 1 else 2))
+            uses.update(dict.fromkeys(factor.columns, factor.width > 1))
+    return [] if design.formula is None else [name for name, count in uses.items() if count > 1]
+
+
+def _notes(fit: Fit, glm: Glm, steps: list[_Step]) -> Iterator[str]:
+    design = fit.design
+    if names := _entangled(design):
+        note = (
+            f"The model has a square, a spline or an interaction in {listing(names)}. Each effect "
+            "here changes one column of the design and holds the others fixed, so it is not the "
+            "effect of changing that variable. For that, use marginaleffects' "
+            "avg_slopes(res.for_marginaleffects()), or compare res.get_prediction(data, "
+            "average=True) on data with other values of it."
         )
-    if sample.partial:
+        warn(note, InferenceWarning)
+        yield f"Warning: {note}"
+    if fit.sample.partial:
         warn(
             "The effects are averaged over the rows that were read, and their errors allow only "
             "for the coefficients, not for the choice of those rows.",
             InferenceWarning,
         )
-    lost = np.isnan(fit.coefficients[0]) | (at == "mean" and fit.estimate.sample_null.size > 0)
+    if "freq_weights" in design.extras or (design.weighted and glm.counts_events()):
+        yield "Each row is weighted by the number of its cases or trials."
+    if any(step.share == 1 and step.low.any() for step in steps):
+        yield "A factor that has no base level is compared with its first level."
+
+
+def marginal_effects(inference: Inference, glm: Glm, options: MarginOptions) -> MarginalEffects:
+    fit, design = inference.fit, inference.fit.design
+    means, not_binary, not_whole, offset = _average(fit, glm, _column_sums)
+    shown = ~((not_binary == 0) & (np.abs(means - 1) < 1e-12))
+    binary, whole = (
+        (not_binary == 0) & options.dummy,
+        (not_whole == 0) & (not_binary > 0) & options.count,
+    )
+    steps = list(_steps(design, binary & shown, whole))
+    beta = design.user_columns(fit.estimate.coefficients[:, None])[:, 0]
+    job = _Effects(glm, beta, options, steps)
+    if options.at == "overall":
+        effects, gradient = _average(fit, glm, job)
+    else:
+        point = {"mean": means, "zero": 1.0 * ~shown}.get(options.at)
+        effects, gradient = job(
+            (_medians(fit, glm) if point is None else point)[None], offset, np.ones(1)
+        )
+    loadings = design.working_rows(gradient) @ fit.estimate.root
+    covariance = loadings @ inference.covariance.total @ loadings.T
+    if sample := _planned(fit):  # the average is itself an estimate, with a sampling error
+        cases = _cases(glm, sample.observed)
+        weight = sample.draw.weight * cases
+        spread = job.rows(sample.x + design.shift, sample.offset, weight)[0]
+        spread -= np.average(spread, axis=0, weights=weight)
+        spread = sample.by_unit(spread * (cases * sample.draw.variance_weight**0.5)[:, None])
+        covariance += spread.T @ spread / weight.sum() ** 2
+    lost = np.isnan(fit.coefficients[0]) | (
+        options.at != "overall" and fit.estimate.sample_null.size > 0
+    )
     effects[lost], covariance[lost], covariance[:, lost] = np.nan, np.nan, np.nan
-    names = np.array(design.names)[shown].tolist()
+    shown[[step.column for step in steps if np.array_equal(step.high, step.low)]] = False
     return MarginalEffects(
         effects[shown],
         covariance[np.ix_(shown, shown)],
-        names,
-        method,
-        at,
+        np.array(design.names)[shown].tolist(),
+        options.method,
+        options.at,
         Reference.of(inference).joint,
+        list(_notes(fit, glm, steps)),
     )

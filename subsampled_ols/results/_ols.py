@@ -228,14 +228,6 @@ class SubsampledOLSResults(IdentityLinkResults):
         """The Lagrange multiplier test of a nested model on all rows. It builds both matrices."""
         return interop.compare_lm_test(self, restricted, demean, use_lr)
 
-    @property
-    def normalized_cov_params(self) -> pd.DataFrame:
-        """(X'X)⁻¹. FULL only: it says nothing of a sample's error."""
-        if not (sample := self._fit.sample).exact:
-            raise interop.needs_full("normalized_cov_params", ", or use cov_params()", sample)
-        loadings, names = self._fit.coefficients[1], self._fit.design.names
-        return pd.DataFrame(loadings @ loadings.T, index=names, columns=names)
-
     def get_influence(self) -> "OLSInfluence":
         """statsmodels' ``OLSInfluence``: leverages, Cook's distances and so on. FULL only."""
         return self._twin.unweighted(

@@ -16,12 +16,13 @@ from subsampled_ols.errors import DataError, RankWarning
 from subsampled_ols.fitting import Fit
 from subsampled_ols.formula import (
     Factor,
+    Observed,
     RowCounts,
     Values,
     columns_of,
     evaluate,
     require_finite,
-    weight_and_offset,
+    row_extras,
 )
 from subsampled_ols.inference import Inference
 from subsampled_ols.sources import Block, open_source
@@ -78,25 +79,22 @@ def _finish(index: pd.Index, found: Array, lost: int) -> Prediction:
 
 
 def _weights(values: Values, _: Block) -> Array | float:
-    return weight_and_offset(values.factors)[0]
+    return row_extras(values.factors)[0]
 
 
-def _response(name: str, values: Values, _: Block) -> Array:
-    return values.factors[name].floats()
+def _observed(name: str, values: Values, _: Block) -> Array:
+    return np.array(np.broadcast_arrays(values.factors[name].floats(), *row_extras(values.factors)))
 
 
-def own_responses(fit: Fit) -> Array:
+def own_observed(fit: Fit) -> Observed:
+    """The response, weights and offset of the complete rows."""
     rows = fit.sample.all_rows("A value for every row").data.rows
-    job = partial(_response, fit.design.require_response().name)
-    return np.concatenate(list(rows.map(job, "Reading")))
+    job = partial(_observed, fit.design.require_response().name)
+    return Observed(*np.hstack(list(rows.map(job, "Reading"))))
 
 
 def own_weights(fit: Fit) -> Array | float:
-    """The user's weights of the complete rows."""
-    if "weights" not in fit.design.extras:
-        return 1.0
-    rows = fit.sample.all_rows("A value for every row").data.rows
-    return np.concatenate(list(rows.map(_weights, "Reading")))
+    return own_observed(fit).weight if fit.design.weighted else 1.0
 
 
 def on_own_rows(
@@ -132,7 +130,10 @@ def on_new_rows(
     ``extras`` names those of the offset and the exposure that are to be read from the new rows.
     """
     design = inference.fit.design
-    if not transform and design.formula is not None:
+    matrix = (
+        isinstance(new, np.ndarray) and new.dtype.names is None and new.shape[-1:] == (design.p,)
+    )
+    if design.formula is not None and (matrix or not transform):
         return _on_design_rows(inference, new)
     if isinstance(new, pd.Series) and new.equals(
         pd.Series(inference.fit.coefficients[0], list(design.names))

@@ -15,7 +15,9 @@ class SubsampledQuantRegResults(IdentityLinkResults):
 
     __module__ = "subsampled_ols"
 
-    _instead: ClassVar = {"scale": interop.ONLY_LEAST_SQUARES, **interop.NOT_FOR_OTHERS}
+    _instead: ClassVar = interop.NOT_FOR_OTHERS | dict.fromkeys(
+        ["scale", "hatvalues", "cooks_distance", "get_influence"], interop.ONLY_LEAST_SQUARES
+    )
 
     @property
     def q(self) -> float:

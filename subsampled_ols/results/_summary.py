@@ -1,16 +1,20 @@
 """What the summary says."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from subsampled_ols._helpers.linalg import variances
 from subsampled_ols._helpers.messages import counted, withholding
+from subsampled_ols._helpers.types import Array, Terms
 from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import CorrectedFit
+from subsampled_ols.formula import columns_named
 from subsampled_ols.inference import (
     Inference,
     clustering_note,
@@ -27,6 +31,7 @@ if TYPE_CHECKING:
     from subsampled_ols.results._base import BaseResults
     from subsampled_ols.results._tables import Report
 
+_MOST_DECIMALS, _MOST_DIGITS = 7, 10
 _ABOUT = {
     "beta0": "Intervals and tests are about the true coefficients: they allow for both the noise "
     "in the data and the sampling of rows.",
@@ -50,11 +55,29 @@ class Particulars:
     narrower: str = "a larger r"  # what, besides FULL, would narrow the intervals
 
 
-def _number(value: float, decimals: int) -> str:
-    """Fixed point where that shows at least two digits."""
-    if value != 0 and not 10.0 ** (1 - decimals) <= abs(value) < 1e5:
-        return f"{value:.3g}" if not np.isfinite(value) else f"{value:.2e}"
-    return f"{value:.{decimals}f}"
+def formatted(values: Array, decimals: int) -> list[str]:
+    """One format for a whole column: fixed point if that can show two digits of every number."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    if len(sizes):
+        decimals = max(decimals, 1 - math.floor(math.log10(sizes.min())))
+        if decimals > _MOST_DECIMALS or sizes.max() >= 10.0 ** min(7, _MOST_DIGITS - decimals):
+            return [f"{value:.3e}" for value in values]
+    return [f"{value:.{decimals}f}" for value in values]
+
+
+def _coefficient_lines(table: pd.DataFrame) -> list[list[str]]:
+    values, errors, statistics, pvalues, low, high = table.to_numpy().T
+    bounds = formatted(np.append(low, high), 3)
+    form = "e" if (np.abs(statistics[np.isfinite(statistics)]) >= 1e5).any() else "f"
+    columns = [
+        formatted(values, 4),
+        formatted(errors, 3),
+        [f"{value:.3{form}}" for value in statistics],
+        [f"{value:.3f}" for value in pvalues],
+        bounds[: len(low)],
+        bounds[len(low) :],
+    ]
+    return list(map(list, zip(table.index, *columns, strict=True)))
 
 
 def _what_was_done(results: "BaseResults", response: str) -> list[tuple[str, str]]:
@@ -129,7 +152,9 @@ def _on_proxy(fit: CorrectedFit, inference: Inference) -> list[str]:
     return [*notes, saved]
 
 
-def _with_and_without(inference: Inference, names: Sequence[str]) -> list[list[str]]:
+def _with_and_without(
+    inference: Inference, names: Sequence[str], shown: list[int], exponentiate: bool
+) -> list[list[str]]:
     """The estimates from the measurements alone and the proxy alone, beside the corrected ones."""
     fit = inference.fit
     if not isinstance(fit, CorrectedFit) or fit.correction.alone is None:
@@ -142,8 +167,14 @@ def _with_and_without(inference: Inference, names: Sequence[str]) -> list[list[s
         "proxy alone": fit.correction.alone,
         "corrected": fit.coefficients[0],
     }
-    lines = zip(names, *columns.values(), strict=True)
-    return [["", *columns], *([name, *(_number(v, 4) for v in rest)] for name, *rest in lines)]
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            errors = columns["std err"] * np.exp(fit.plain.coefficients[0])
+            columns = {name: np.exp(values) for name, values in columns.items()} | {
+                "std err": errors
+            }
+    lines = zip(names, *(formatted(values[shown], 4) for values in columns.values()), strict=True)
+    return [["", *columns], *map(list, lines)]
 
 
 def _notes(inference: Inference, own: Particulars, warnings: Sequence[str]) -> list[str]:
@@ -186,10 +217,13 @@ def summarise(
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
+    exponentiate: bool,
+    terms: Terms | None,
 ) -> "Report":
     from subsampled_ols.results._tables import Report, Table
 
-    inference, coefficients = results._inference, results.summary_frame(alpha)
+    inference, shown = results._inference, columns_named(results._fit.design, terms)
+    coefficients = results.summary_frame(alpha, exponentiate=exponentiate, terms=terms)
     if xname is not None:
         if len(xname) != len(coefficients):
             raise OptionError(f"xname has {len(xname)} names; give {len(coefficients)}.")
@@ -217,25 +251,16 @@ def summarise(
         right.append(("Clusters", f"{covariance.clusters:,}"))
     pairs = zip_longest(_what_was_done(results, response), right, fillvalue=("", ""))
     header = [[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs]
-    body = [
-        [
-            name,
-            _number(b, 4),
-            _number(se, 3),
-            _number(z, 3) if abs(z) > 1 else f"{z:.3f}",
-            f"{p:.3f}",
-            _number(low, 3),
-            _number(high, 3),
-        ]
-        for name, (b, se, z, p, low, high) in zip(
-            coefficients.index, coefficients.to_numpy().tolist(), strict=True
-        )
-    ]
+    body = _coefficient_lines(coefficients)
+    if exponentiate:
+        coefficients = coefficients.rename(columns={"coef": results._ratio_name()})
+        remark = "The table shows exp(coef) and its interval. The tests are of whether it is 1."
+        own = replace(own, remarks=[*own.remarks, remark])
     title = title or f"{'Subsampled ' if sampled else ''}{own.name} Regression Results"
     tables = [
         Table(header, [0, 2], headed=False, title=title),
         Table([["", *coefficients.columns], *body], [0], headed=True),
     ]
-    if compared := _with_and_without(inference, list(coefficients.index)):
+    if compared := _with_and_without(inference, list(coefficients.index), shown, exponentiate):
         tables.append(Table(compared, [0], headed=True))
     return Report(tables, _notes(inference, own, results.warnings))

@@ -29,7 +29,7 @@ def gaps_follow(gaps: Array, x: Array, probability: Array, names: Sequence[str])
     """
     if not gaps.any():
         return Gaps()
-    ranks = pd.DataFrame(np.column_stack([x, probability])).rank().to_numpy()
+    ranks = pd.DataFrame(np.column_stack([x, np.log(probability).round(9)])).rank().to_numpy()
     ranks = ranks - ranks.mean(axis=0)
     trends = _standardised(np.hstack([ranks, np.abs(ranks)]))
     basis, singular, _ = np.linalg.svd(trends[:, : ranks.shape[1]], full_matrices=False)

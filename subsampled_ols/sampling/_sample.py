@@ -103,6 +103,7 @@ class Subsample(Sample):
     y: Array  # NaN while there is no response
     prior: Array | float = 1.0  # the user's weights
     offset: Array | float = 0.0
+    frequency: Array | float = 1.0
     unmeasured: int = 0  # planned rows whose response was treated as missing at random
     gaps: Gaps = field(default_factory=Gaps)
     full_as_fast: bool = False  # whether the exact fit would have cost about the same
@@ -118,7 +119,7 @@ class Subsample(Sample):
 
     @property
     def observed(self) -> Observed:
-        return Observed(self.y, self.prior, self.offset)
+        return Observed(self.y, self.prior, self.offset, self.frequency)
 
     def with_response(self, y: Array) -> "Subsample":
         """The same rows with another response, of which the data know nothing."""
@@ -170,6 +171,7 @@ class DrawnSample(Subsample):
             y=observed.y,
             prior=observed.weight,
             offset=observed.offset,
+            frequency=observed.frequency,
             **_described(population),
         )
 

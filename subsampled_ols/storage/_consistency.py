@@ -75,7 +75,8 @@ def _study_checks(study: Study) -> Iterator[bool]:
     )
     model = estimator_of(study)
     if isinstance(model, Glm):
-        yield model == Glm.check((model.family, model.link), exposed=False)
+        name = model.family if model.parameter is None else f"{model.family}({model.parameter})"
+        yield Glm.check((name, model.link), exposed=False).parameter == model.parameter
     if isinstance(model, Quantile):
         yield 0 < model.q < 1
 

@@ -7,7 +7,6 @@ from subsampled_ols.fitting import (
     CorrectedFit,
     Correction,
     Estimate,
-    Estimator,
     Fit,
     Glm,
     GlmEstimate,
@@ -38,27 +37,31 @@ _ESTIMATE = (
     "model_based cautions"
 )
 # By the estimator's name: its own schema, and that of its estimate.
-_ESTIMATORS: dict[str, tuple[Schema[Estimator], Schema[Any]]] = {
+_ESTIMATORS: dict[str, tuple[Schema[Any], Schema[Any]]] = {
     "OLS": (Schema(LeastSquares, ""), Schema(Estimate, _ESTIMATE)),
     "GLM": (
-        Schema(Glm, "family link"),
+        Schema(Glm, "family link").added(parameter=None, scale=None, eql=False),
         Schema(GlmEstimate, _ESTIMATE, nuisance="mean_response").added(
-            dispersion=1.0, separation=""
+            dispersion=1.0, separation="", frequency=None
         ),
     ),
     "Quantile": (
         Schema(Quantile, "q"),
-        Schema(QuantileEstimate, _ESTIMATE, nuisance="bandwidth", auxiliary="log_spread"),
+        Schema(QuantileEstimate, _ESTIMATE, nuisance="bandwidth", auxiliary="log_spread").added(
+            pooled=0.0, sparsity=1.0
+        ),
     ),
 }
-_ROWS = Schema(Subsample, "index x y prior offset full_as_fast").added(units=None)
+_ROWS = Schema(Subsample, "index x y prior offset full_as_fast").added(units=None, frequency=1.0)
 _COVARIANCE = Schema(
     Covariance,
     "kind total parts clusters effective_clusters shortfall understated replaced eventless",
 )
 _OPTIONS = Schema(Question, "use_t use_correction df_correction")
 _CONTROL = Schema(Influence, "whitened residual leverage variance")
-_CORRECTION = Schema(Correction, "step").added(unseen=None, chances=None, alone=None, agreement=())
+_CORRECTION = Schema(Correction, "step").added(
+    unseen=None, chances=None, far_out=None, alone=None, agreement=()
+)
 _SEGMENTS = Schema(
     SegmentDraw, "read total unit seed growth remarks cautions levels_unread edges"
 ).added(origins=None, lacking=(), uneven=False)

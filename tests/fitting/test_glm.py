@@ -112,6 +112,8 @@ def test_offsets_and_exposure():
 )
 def test_marginal_effects(at, method, dummy):
     data = responses(2000).dropna()
+    if dummy:  # statsmodels is right only for a factor of two levels
+        data = data.assign(g=np.where(data.g == "a", "a", "b"))
     expected = (
         smf.logit("binomial ~ x + z + g", data).fit(disp=0).get_margeff(at, method, dummy=dummy)
     )
@@ -242,7 +244,7 @@ def test_other_mistakes():
         smglm("I(0 * v) ~ x", data, family="binomial")
     with pytest.raises(DataError, match="did not converge"):
         smglm("I(z > 50) ~ z", data, family=F.Binomial(L.Log()))
-    for options in ({"family": "gaussian"}, {"family": "binomial", "exposure": "time"}):
+    for options in ({"family": "normal"}, {"family": "binomial", "exposure": "time"}):
         with pytest.raises(OptionError):
             smglm("binomial ~ x", data, **options)
 

@@ -143,3 +143,28 @@ def test_the_median_of_a_response_that_is_half_zeros():
     with pytest.warns(InferenceWarning, match="tied"):
         fit = smquantreg("y ~ x + z", {"x": x, "y": y, "z": z}, method="FULL")
     assert np.abs(fit.resid).sum() <= y.sum() * (1 + 1e-9)  # no worse than the line at 0
+
+
+@pytest.mark.filterwarnings("ignore::subsampled_ols.InferenceWarning")
+@pytest.mark.parametrize(("q", "warned"), [(0.5, 1), (0.8, 0)])
+def test_a_quantile_near_a_heap_warns(q, warned):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=5000)
+    data = pd.DataFrame(
+        {"x": x, "y": (rng.random(5000) > 0.46 + 0.02 * x) * rng.lognormal(size=5000)}
+    )
+    fits = [smquantreg("y ~ x", data, q=q, r=400, rng=seed) for seed in range(15)]
+    fits += [smquantreg("y ~ x", data[k : k + 400], q=q) for k in range(0, 4000, 400)]
+    found = [any("heap" in note or "tied" in note for note in fit.warnings) for fit in fits]
+    assert np.mean(found) == pytest.approx(warned, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::subsampled_ols.InferenceWarning")
+def test_errors_in_a_thin_tail_stay_near_the_truth():
+    rng, found = np.random.default_rng(0), []
+    for _ in range(120):
+        x = rng.lognormal(0, 0.6, 235)
+        fit = smquantreg("y ~ x", {"x": x, "y": x * rng.lognormal(0, 0.5, 235)}, q=0.95)
+        found.append([fit.params["x"], fit.bse["x"]])
+    slopes, errors = np.transpose(found)
+    assert 0.8 < np.sqrt(np.mean(errors**2)) / slopes.std() < 1.4

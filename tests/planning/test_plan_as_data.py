@@ -182,6 +182,7 @@ def test_the_correction_equals_the_dense_formula(truth, records):
         ("y ~ x + z", {"y": "one"}, 0.999),
     ],
 )
+@pytest.mark.filterwarnings("ignore:In some rows the proxy lies far")
 def test_a_proxy_gains_and_covers(truth, formula, proxy, least):
     truth = truth[:6000].assign(one=1.0)
     full, errors, covered = smf.ols(formula, truth).fit().params, [], []

@@ -385,3 +385,45 @@ def test_the_command_line_runs_a_study(tmp_path, monkeypatch, capsys):
         assert main(["fit", "event ~ x", *words, *model, "--population", "records.csv"]) == 0
         expected = smglm("event ~ x", plan, proxy=proxy, population=RECORDS, **LOGIT)
         assert capsys.readouterr().out == f"{expected.summary()}\n"
+
+
+@pytest.mark.parametrize("guess", ["spoilt", ["spoilt", "second"]])
+def test_a_code_for_missing_in_the_proxy_covers_and_warns(guess):
+    data = TRUTH.assign(spoilt=TRUTH["first"].mask(TRUTH.index == 5, -9999))
+    with pytest.warns(InferenceWarning, match="codes such as -999"):
+        found = smols("y ~ 1", uniform(300, 0, data), proxy={"y": guess}, population=data)
+    assert found.conf_int()[0].iloc[0] < data.y.mean() < found.conf_int()[1].iloc[0]
+
+
+def test_rows_on_which_the_formula_fails_for_the_proxy_can_still_be_drawn():
+    with pytest.warns(DataWarning, match="without the proxy's help.*undefined"):
+        plan = plan_sample("np.log(count) ~ 1", RECORDS, r=99, proxy={"count": ["first"]})
+    assert "of 4,000 rows" in repr(plan)
+    with pytest.raises(DataError, match="undefined"), pytest.warns(DataWarning):
+        plan_sample("first ~ np.log(z)", RECORDS, r=99, proxy={"z": ["z_guess"]})
+    with pytest.raises(FormulaError, match="fixed numbers"):
+        plan_sample("first ~ center(z)", RECORDS, r=99, proxy={"z": "z_guess"})
+
+
+def test_a_plans_subset_may_use_a_column_that_the_formula_lacks():
+    plan = measured(plan_sample("y ~ x", RECORDS, r=300, subset="years > 1", rng=0))
+    options = {"proxy": {"y": "first"}, "population": RECORDS}
+    assert_same_fit(
+        smols("y ~ x", plan, **options), smols("y ~ x", plan, subset="years > 1", **options)
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The residuals are too skewed")
+def test_a_forgotten_exposure_and_gaps_that_follow_the_proxy_warn():
+    plan = plan_sample("count ~ x", RECORDS, r=300, rng=0, **STUDIES["counts"][1])
+    with pytest.warns(InferenceWarning, match="made with an exposure"):
+        smglm("count ~ x", measured(plan), family="poisson")
+    plan = plan_sample("y ~ 1", RECORDS, r=300, proxy={"y": "first"}, rng=0)
+    plan = plan.with_columns(TRUTH.y[plan.rows.index][plan.rows["first"] < 1])
+    with pytest.warns(InferenceWarning, match="depends on 'first', so"):
+        smols("y ~ 1", plan)
+
+
+def test_a_probability_never_equals_one():
+    with pytest.warns(InferenceWarning, match=r"proxy={'event': \['chance'\]}"):
+        smols("I(event == 1) ~ 1", uniform(200, 0), proxy={"event": "chance"}, population=TRUTH)

@@ -36,7 +36,7 @@ def test_what_the_summary_says(frame):
 
 
 def test_small_numbers_keep_their_digits(base):
-    assert "2.00e-09" in str(smols("y ~ I(1e9 * x)", base).summary())
+    assert "2.000e-09" in str(smols("y ~ I(1e9 * x)", base).summary())
 
 
 @pytest.fixture

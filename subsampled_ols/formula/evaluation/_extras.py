@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from subsampled_ols._helpers.types import Array, Named
 from subsampled_ols.errors import DataError, DataWarning, FormulaError
 from subsampled_ols.formula._design import columns_of
 from subsampled_ols.formula._factor import Factor
-from subsampled_ols.formula._specification import Extras
+from subsampled_ols.formula._specification import WEIGHTS, Extras
 from subsampled_ols.formula.parsing._rewrite import quote, rewrite
 from subsampled_ols.sources import Block, Column, Source, View, computed, require_aligned, to_column
 
@@ -22,8 +23,10 @@ class Observed(NamedTuple):
     """What an estimator knows of some rows besides their design."""
 
     y: Array
-    weight: Array | float = 1.0
+    weight: Array | float = 1.0  # all told, with the next two multiplied in
     offset: Array | float = 0.0
+    frequency: Array | float = 1.0  # the number of separate cases for which a row stands
+    trials: Array | float = 1.0
 
 
 def extra_name(role: str) -> str:
@@ -125,8 +128,8 @@ def excluded_rows(factors: Sequence[Factor], block: Block) -> Array | None:
                 )
             masks.append(~column.values | column.missing())
             masks += [block.columns[name].missing() for name in factor.strict]
-        elif factor.name == extra_name("weights"):
-            masks.append(_floats("weights", factor.compute(block)[0]) == 0)
+        elif factor.name in map(extra_name, WEIGHTS):
+            masks.append(_floats(factor.name.strip("()"), factor.compute(block)[0]) == 0)
     excluded = np.logical_or.reduce(masks) if masks else None
     return excluded if excluded is not None and excluded.any() else None
 
@@ -137,18 +140,20 @@ def _floats(role: str, column: Column) -> Array:
     return column.floats()
 
 
-def weight_and_offset(columns: Mapping[str, Column]) -> tuple[Array | float, Array | float]:
-    """From the values of a block's complete rows. The offset includes the log of the exposure."""
+def row_extras(columns: Mapping[str, Column]) -> tuple[Array | float, ...]:
+    """The fields of ``Observed`` after y. The offset includes the log of the exposure."""
     found = {
         role: _floats(role, columns[extra_name(role)])
-        for role in ("weights", "offset", "exposure")
+        for role in (*WEIGHTS, "offset", "exposure")
         if extra_name(role) in columns
     }
-    if "weights" in found and (least := found["weights"].min()) < 0:
-        raise DataError(
-            f"weights holds the negative value {least:g}. Correct it; a weight of 0 leaves its row "
-            "out."
-        )
+    weights = {role: found[role] for role in WEIGHTS if role in found}
+    for role, values in weights.items():
+        if (least := values.min()) < 0:
+            raise DataError(
+                f"{role} holds the negative value {least:g}. Correct it; a weight of 0 leaves its "
+                "row out."
+            )
     offset: Array | float = found.get("offset", 0.0)
     if "exposure" in found:
         if (least := found["exposure"].min()) <= 0:
@@ -156,4 +161,5 @@ def weight_and_offset(columns: Mapping[str, Column]) -> tuple[Array | float, Arr
                 f"exposure holds {least:g}, but must be positive. Leave such rows out with subset=."
             )
         offset = offset + np.log(found["exposure"])
-    return found.get("weights", 1.0), offset
+    weight = reduce(np.multiply, weights.values()) if weights else 1.0
+    return weight, offset, found.get("freq_weights", 1.0), found.get("trials", 1.0)

@@ -68,7 +68,14 @@ def learn(
     match_case(formula, source, scope)
     try:
         text = require_short(formula) if planned else rewrite(formula, source.variables)
-        model = parse(text, legacy=legacy)
+        model = parse(text, legacy=legacy, pairs=events or not measured)
+        label = model.response
+        if model.pair and measured:
+            trials = "({}) + ({})".format(*model.pair)
+            model = replace(model, response=f"I(({model.pair[0]}) / ({trials}))")
+            specification = replace(
+                specification, extras=specification.extras._replace(trials=trials)
+            )
         if specification.response is not None:
             model = replace(model, response=quote(specification.response))
         left, right = [(model.response,)] if measured and model.response else [], model.terms
@@ -87,6 +94,8 @@ def learn(
             )
         regressors = {code: factor for code, factor in factors.items() if factor is not response}
         columns = columns_of([*factors.values()])
+        if response and model.pair:
+            response.name = str(label)
         source, others = open_extras(specification.extras, source, scope, columns, also, trusted)
         if planned and not any(factor.skips_errors for factor in planned.used):
             for factor in [*factors.values(), *others.values()]:

@@ -4,8 +4,10 @@ The rules are patsy's. They are applied here in a loop and within limits, and wh
 pass over in silence is either honoured or reported.
 """
 
+import ast
 import difflib
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -28,6 +30,7 @@ class Model:
     terms: list[TermNames]
     stray_zero: bool  # the intercept is there although a bracket or a product holds 0 or - 1
     warnings: list[str]
+    pair: tuple[str, str] | None  # successes and failures, if the left side may mean those
 
 
 @dataclass
@@ -36,13 +39,15 @@ class _Sum:
     intercept: bool | None = None  # None unless it was added or removed
 
 
-def parse(formula: str, *, legacy: bool) -> Model:
+def parse(formula: str, *, legacy: bool, pairs: bool = False) -> Model:
     """With ``legacy`` the terms are those of release 0.1.0, which are exactly patsy's."""
     tree = _patsy.parse_tree(formula)
     *left, right = tree.args
     algebra = _Algebra(legacy)
     try:
-        response = _response(left[0], formula[: _patsy.operator_place(tree)]) if left else None
+        text = formula[: _patsy.operator_place(tree)] if left else ""
+        pair = _pair(left[0]) if left and pairs else None
+        response = text.strip() if pair else _response(left[0], text) if left else None
         algebra.gone.add(algebra.key([response or ""]))  # '. - y' says nothing wrong
         found = algebra.evaluate(right)
     except RecursionError:
@@ -54,8 +59,20 @@ def parse(formula: str, *, legacy: bool) -> Model:
     if len(terms) > MOST_COLUMNS:
         raise too_wide(len(terms), "The formula")
     return Model(
-        response, terms, intercept and algebra.stray_zero, [*algebra.warnings(found.terms)]
+        response, terms, intercept and algebra.stray_zero, [*algebra.warnings(found.terms)], pair
     )
+
+
+def _pair(node: Node) -> tuple[str, str] | None:
+    """The two parts of 's + f', as statsmodels writes it, or of R's 'cbind(s, f)'."""
+    if node.type == "+" and [part.type for part in node.args] == ["PYTHON_EXPR"] * 2:
+        return _patsy.code_of(node.args[0]), _patsy.code_of(node.args[1])
+    if node.type == "PYTHON_EXPR":
+        with suppress(SyntaxError):
+            match ast.parse(_patsy.code_of(node), mode="eval").body:
+                case ast.Call(ast.Name("cbind"), [first, second], []):
+                    return ast.unparse(first), ast.unparse(second)
+    return None
 
 
 def _response(node: Node, text: str) -> str | None:
@@ -74,7 +91,8 @@ def _response(node: Node, text: str) -> str | None:
         return _patsy.code_of(node) if node.type == "PYTHON_EXPR" else None
     raise FormulaError(
         f"The left of '~' must be one response, and a formula's operators do no arithmetic. To "
-        f"compute the response, write I({text.strip()[:200]})."
+        f"compute the response, write I({text.strip()[:200]}). For successes and failures, use "
+        "smglm with family='binomial'."
     )
 
 

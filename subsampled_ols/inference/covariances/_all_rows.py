@@ -10,7 +10,7 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Linear, Quadratic, Submatrix, Whitening, add_pieces
 from subsampled_ols.fitting import Fit, Influence, RowTerms
 from subsampled_ols.inference._records import Covariance, Question
-from subsampled_ols.inference.covariances._sandwich import squared_error
+from subsampled_ols.inference.covariances._sandwich import data_error
 from subsampled_ols.sampling import leverage_map
 
 
@@ -41,7 +41,7 @@ class BlockFit(Whitening):
         terms = self.terms(block)
         weight = self._estimator.leverage_weight(terms) if leverage else 0.0
         h = block.squares(self._leverage)[0] * weight if np.any(weight) else np.zeros(1)
-        return Influence(np.empty(0), terms.residual, h, self.estimate.scale * terms.variance)
+        return Influence.of(np.empty(0), terms, h, self.estimate.scale, block.frequency)
 
 
 def classical(fit: Fit, question: Question) -> Covariance:
@@ -51,9 +51,9 @@ def classical(fit: Fit, question: Question) -> Covariance:
     return Covariance(question.kind or "nonrobust", estimate.scale * unscaled)
 
 
-def _robust_pieces(rows: BlockFit, kind: str, n: int, rank: int, block: Submatrix) -> list[Array]:
+def _robust_pieces(rows: BlockFit, kind: str, n: float, rank: int, block: Submatrix) -> list[Array]:
     influence = rows.influence(block, leverage=kind in ("HC2", "HC3"))
-    return rows.pieces(block, squared_error(kind, influence, 1, n, rank))
+    return rows.pieces(block, data_error(kind, influence, n, rank))
 
 
 def robust(fit: Fit, question: Question) -> Covariance:
@@ -66,7 +66,7 @@ def robust(fit: Fit, question: Question) -> Covariance:
         else f"{kind} for a FULL fit",
     )
     formula = "HC0" if kind == "population" else kind
-    job = partial(_robust_pieces, rows, formula, fit.sample.n, fit.estimate.rank)
+    job = partial(_robust_pieces, rows, formula, fit.cases, fit.estimate.rank)
     return Covariance(
         kind, rows.grams(rows.data.fold(rows.layout, job, add_pieces, "Covariance"))[0]
     )

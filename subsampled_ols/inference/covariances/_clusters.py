@@ -173,7 +173,7 @@ def usual_sandwich(fit: Fit, ways: Sequence[Way], corrected: bool) -> tuple[Arra
     totals = _totals(fit, ways, partial(_shares, fit.coefficients[1]))
     sums, shares = np.hsplit(totals, [k := len(fit.estimate.theta)])
     count = _require_several(sums)
-    draws = fit.sample.draw.count.sum() if isinstance(fit, SubsampleFit) else fit.sample.n
+    draws = fit.sample.draw.count.sum() if isinstance(fit, SubsampleFit) else fit.cases
     factor = count / (count - 1) * (draws - 1) / (draws - k) if corrected else 1.0
     return sums.T @ sums * factor, count, _effective(shares)
 

@@ -36,7 +36,10 @@ def _summand(
     values: Values,
     _: Block,
 ) -> list[Array]:
-    """The pieces of Σ u² xx'/π and then those of Σ u² xx', for rows whose u² passes the cutoff."""
+    """The pieces of Σ u² xx'/π and then those of Σ u² xx', for rows whose u² passes the cutoff.
+
+    With frequency weights f, those of Σ u² xx'/f follow.
+    """
     probability = scores.drawable(mixture)
     probability[probability == 0] = np.inf  # rows that are never drawn
     plain = np.ones(len(probability))
@@ -47,11 +50,12 @@ def _summand(
     block = build(rows.layout, values)
     influence = rows.influence(block)
     squares = np.multiply(plain, np.square(influence.residual), out=plain)
+    by_case = [squares / block.frequency] if np.ndim(block.frequency) else []
     if cutoff:
         large = np.flatnonzero(squares > cutoff * influence.variance)
         block = Submatrix(rows.layout, block.dense_rows(large), [])
-        squares, probability = squares[large], probability[large]
-    return rows.pieces(block, np.divide(squares, probability, out=probability), squares)
+        squares, probability, *by_case = (each[large] for each in (squares, probability, *by_case))
+    return rows.pieces(block, np.divide(squares, probability, out=probability), squares, *by_case)
 
 
 def _of_strip(rows: BlockFit, block: Submatrix, weights: list[Array]) -> list[Array]:
@@ -95,7 +99,8 @@ def _from_own_fit(fit: SubsampleFit, distribution: Distribution) -> tuple[list[A
         small = (influence.residual**2 <= cutoff * influence.variance) & ~draw.certain
         weights = draw.weight * squared_error("HC3", influence, draw.count, 0, 0) * small
         per_draw = weights / np.where(draw.certain, 1.0, draw.probability)
-        sums = add_pieces(sums, [weighted_gram(influence.whitened, w) for w in (per_draw, weights)])
+        parts = [per_draw, weights, weights / influence.frequency][: len(sums)]
+        sums = add_pieces(sums, [weighted_gram(influence.whitened, part) for part in parts])
     return [*sums, np.eye(len(sums[0]))], influence.residual
 
 
@@ -103,7 +108,7 @@ def population_meat(fit: SubsampleFit) -> PopulationMeat:
     sample, draw, whitened = fit.sample, fit.sample.draw, fit.influence.whitened
     distribution = sample.all_rows(_PURPOSE).distribution(sample.scheme)
     sums = _from_full_fit if fit.estimator.found_while_scoring(distribution) else _from_own_fit
-    (per_draw, plain, curvature), residual = sums(fit, distribution)
+    (per_draw, plain, *by_case, curvature), residual = sums(fit, distribution)
     sampling = per_draw / draw.rate
     if not draw.replace:  # c/m is 1/(rate π) - 1, or 0 for rows so likely that they were all drawn
         sure = (draw.expected == 1) & ~draw.certain
@@ -112,7 +117,7 @@ def population_meat(fit: SubsampleFit) -> PopulationMeat:
         sampling = weighted_gram(vectors.T, np.where(values > 1e-12 * np.trace(plain), values, 0.0))
     # Certain rows have so much leverage that their residuals need HC3's correction.
     certain = weighted_gram(whitened[draw.certain], row_weights(fit, "HC3")[1][draw.certain])
-    return PopulationMeat(sampling, plain + certain, per_draw, plain, curvature)
+    return PopulationMeat(sampling, [plain, *by_case][-1] + certain, per_draw, plain, curvature)
 
 
 def population_form(fit: SubsampleFit, question: Question) -> Covariance:

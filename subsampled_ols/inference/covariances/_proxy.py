@@ -26,14 +26,19 @@ def further_rows(fit: SubsampleFit) -> list[Array]:
 
     The two fits' remainders need not cancel. With a very close proxy much of them does, but then
     so few rows tell the fits apart that an error without this part is erratic. And the sample may
-    have missed the rare errors of a proxy.
+    have missed a proxy's rare errors, or its far values.
     """
     if not isinstance(fit, CorrectedFit):
         return []
     control, unseen = fit.correction.control, fit.correction.unseen
     share = fit.estimator.remainder(*control.whitened.shape)
     remainder = control.whitened * (control.residual * share**0.5)[:, None]
-    return [remainder] if unseen is None else [remainder, unseen]
+    found = [remainder] if unseen is None else [remainder, unseen]
+    if (far_out := fit.correction.far_out) is not None and (
+        total := fit.sample.draw.variance_weight.sum()
+    ):
+        found.append(np.broadcast_to(far_out / np.sqrt(total), remainder.shape))
+    return found
 
 
 def further_variance(fit: SubsampleFit) -> Array:

@@ -20,7 +20,7 @@ from subsampled_ols.inference._records import Covariance, Inference, Question
 _SATURATED = 0.99  # beyond this leverage a residual is near zero whatever the error was
 
 
-def squared_error(kind: str, rows: Influence, count: Array | int, n: int, rank: int) -> Array:
+def squared_error(kind: str, rows: Influence, count: Array | float, n: float, rank: int) -> Array:
     """u(e, g/k): each row's estimate of its squared error, for a fit to n draws."""
     if kind == "nonrobust":
         return np.broadcast_to(rows.variance, rows.residual.shape)
@@ -31,11 +31,20 @@ def squared_error(kind: str, rows: Influence, count: Array | int, n: int, rank: 
     return np.where(rows.leverage > _SATURATED, rows.variance, rows.residual**2 / deflation)
 
 
+def data_error(kind: str, rows: Influence, n: float, rank: int) -> Array:
+    """Each row's part of V_data. The cases behind one row err separately."""
+    squares = squared_error(kind, rows, rows.frequency, n, rank)
+    return squares / rows.frequency if np.ndim(rows.frequency) else squares
+
+
 def row_weights(fit: SubsampleFit, kind: str) -> tuple[Array, Array]:
     """The factor of x x' for each row, in V_sampling and in V_data."""
     draw, rows = fit.sample.draw, fit.influence
     sizes = int(draw.count.sum()), rows.whitened.shape[1]
-    per_draw, per_row = (squared_error(kind, rows, count, *sizes) for count in (draw.count, 1))
+    per_draw, per_row = (
+        squared_error(kind, rows, draw.count, *sizes),
+        data_error(kind, rows, *sizes),
+    )
     return draw.variance_weight * per_draw, draw.weight * per_row
 
 

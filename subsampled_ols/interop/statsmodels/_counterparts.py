@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+from subsampled_ols._helpers.types import Named
 from subsampled_ols.formula import Design, Observed
 
 
@@ -12,16 +14,40 @@ class Counterpart:
 
     module: str
     model: Callable[[Design], str]  # the name of the model's class
-    arguments: Callable[[Design, Observed], dict[str, object]]  # its arguments besides y and X
-    wrapper: str  # the class of its results
+    arguments: Callable[[Any, Design, Observed], Named]  # from our estimator: those besides y and X
+    settings: Callable[[Any], Named]  # the arguments of its ``fit``
+    wrapper: str = ""  # the class of its results, if some tools insist on that
 
 
-# By the estimator's name. One that is not listed hands out no design matrix.
+def _glm_arguments(glm: Any, design: Design, rows: Observed) -> Named:
+    """An exposure is part of the offset."""
+    found = {"family": glm.statsmodels_family()}
+    if {"offset", "exposure"} & set(design.extras):
+        found["offset"] = rows.offset
+    if "weights" in design.extras:
+        found["var_weights"] = rows.weight / (rows.frequency * rows.trials)
+    return found | ({"freq_weights": rows.frequency} if "freq_weights" in design.extras else {})
+
+
+# By the estimator's name.
 COUNTERPARTS = {
     "OLS": Counterpart(
         "statsmodels.regression.linear_model",
-        lambda design: "WLS" if "weights" in design.extras else "OLS",
-        lambda design, rows: {"weights": rows.weight} if "weights" in design.extras else {},
+        lambda design: "WLS" if design.weighted else "OLS",
+        lambda _, design, rows: {"weights": rows.weight} if design.weighted else {},
+        lambda _: {},
         "RegressionResultsWrapper",
+    ),
+    "GLM": Counterpart(
+        "statsmodels.genmod.generalized_linear_model",
+        lambda _: "GLM",
+        _glm_arguments,
+        lambda glm: {"scale": glm.scale, "tol": 1e-12},
+    ),
+    "Quantile": Counterpart(
+        "statsmodels.regression.quantile_regression",
+        lambda _: "QuantReg",
+        lambda *_: {},
+        lambda quantile: {"q": quantile.q},
     ),
 }

@@ -15,9 +15,9 @@ from subsampled_ols.design import DesignData
 from subsampled_ols.fitting import Estimator
 from subsampled_ols.interop._design_info import design_info
 from subsampled_ols.interop._matrices import given_rows, own_rows
-from subsampled_ols.interop._pointers import ONLY_LEAST_SQUARES, missing_attribute, no_attribute
+from subsampled_ols.interop._pointers import missing_attribute
 from subsampled_ols.interop._refusals import UnavailableError, needs_data, needs_full, require_room
-from subsampled_ols.interop.statsmodels._counterparts import COUNTERPARTS, Counterpart
+from subsampled_ols.interop.statsmodels._counterparts import COUNTERPARTS
 from subsampled_ols.sampling import Population
 
 _FEWER_ROWS = "Use the tool with method='FULL' on a uniform subset of the rows."
@@ -27,12 +27,15 @@ _ON_A_SAMPLE = ", or test terms with wald_test_terms() and look at plots.plot_re
 _OF_MODEL = (
     *("weights", "wexog", "wendog", "whiten", "k_constant", "df_model", "df_resid"),
     *("predict", "loglike", "score", "hessian", "get_distribution", "_get_init_kwds"),
+    *("offset", "exposure", "freq_weights", "var_weights", "iweights", "n_trials", "wnobs"),
+    *("score_obs", "score_factor", "hessian_factor", "information", "loglike_mu", "score_test"),
+    *("estimate_scale", "estimate_tweedie_power", "fit_constrained"),
 )
-_OF_FITTED = ("pinv_wexog", "normalized_cov_params", "rank", "wexog_singular_values")
+_OF_FITTED = ("pinv_wexog", "normalized_cov_params", "rank", "wexog_singular_values", "mu", "scale")
 _OF_DATA = ("exog", "endog", "orig_exog", "orig_endog", "row_labels", "const_idx", "k_constant")
 _INSTEAD = {
     "fit_regularized": "There is no penalised fit. Use fit(), or pass model.endog and model.exog "
-    "to statsmodels' OLS.",
+    "to statsmodels' own model.",
 }
 
 
@@ -51,8 +54,9 @@ class ModelDescription:
 class _Whole:
     """The arrays of one model, each built once."""
 
-    def __init__(self, data: DesignData, counterpart: Counterpart) -> None:
-        self._data, self._counterpart = data, counterpart
+    def __init__(self, data: DesignData, estimator: Estimator) -> None:
+        self._data, self._estimator = data, estimator
+        self._counterpart = COUNTERPARTS[estimator.name]
 
     @property
     def model_class(self) -> type:
@@ -68,7 +72,13 @@ class _Whole:
         exog = pd.DataFrame(x, index, design.names, copy=False)
         endog = pd.Series(observed.y, index, name=design.response.name if design.response else "y")
         endog = endog if design.formula is None else endog.to_frame()
-        model = self.model_class(endog, exog, **self._counterpart.arguments(design, observed))
+        if "trials" in design.extras:
+            counts = np.column_stack([observed.y, 1 - observed.y]) * np.reshape(
+                observed.trials, (-1, 1)
+            )
+            endog = pd.DataFrame(counts, index, ["successes", "failures"])
+        arguments = self._counterpart.arguments(self._estimator, design, observed)
+        model = self.model_class(endog, exog, **arguments)
         if design.formula is not None:
             model.formula = model.data.formula = design.formula
             model.data.model_spec = model.data.design_info = exog.design_info = self.design_info
@@ -77,7 +87,7 @@ class _Whole:
     @cached_property
     def fitted(self) -> Any:
         """The same once fitted, which is when it gets its pseudo-inverse."""
-        return self.model.fit()
+        return self.model.fit(**self._counterpart.settings(self._estimator))
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -137,7 +147,7 @@ class StatsmodelsModel:
         # statsmodels' tools check isinstance(model, OLS), and refit by model.__class__(y, X).fit().
         # That fit must never be a sample, so they alone are shown their own class.
         caller = sys._getframe(1).f_globals.get("__name__", "")
-        if caller.startswith("statsmodels.") and self._has_counterpart:
+        if caller.startswith("statsmodels."):
             return self._whole.model_class
         return type(self)
 
@@ -147,13 +157,12 @@ class StatsmodelsModel:
     def __hash__(self) -> int:
         return id(self._population)
 
-    @property
-    def _has_counterpart(self) -> bool:
-        return self._estimator.name in COUNTERPARTS
-
     @cached_property
     def _whole(self) -> _Whole:
-        return _Whole(self._population.data, COUNTERPARTS[self._estimator.name])
+        return _Whole(self._population.data, self._estimator)
+
+    def _with(self, estimator: Estimator) -> Self:
+        raise NotImplementedError
 
     def _shown_by(self, sampled: bool) -> Self:
         """The model as a result shows it.
@@ -161,23 +170,20 @@ class StatsmodelsModel:
         A sample's residuals are not orthogonal to the rows of the design, so its model keeps
         those rows from tools that would pair the two.
         """
-        if sampled == self._sampled or not self._has_counterpart:
+        if sampled == self._sampled:
             return self
         shown = object.__new__(type(self))
         vars(shown).update(vars(self), _whole=self._whole, _sampled=sampled)
         return shown
-
-    def _require_counterpart(self, name: str) -> None:
-        if not self._has_counterpart:
-            raise no_attribute(self, name, ONLY_LEAST_SQUARES)
 
     def _require(self, what: str, rows: int, columns: int) -> None:
         require_room(what, rows, columns, _FEWER_ROWS)
         if self._sampled:
             raise needs_full(what, _ON_A_SAMPLE)
 
-    def _in_memory(self, name: str = "exog") -> _Whole:
-        self._require_counterpart(name)
+    def _in_memory(
+        self,
+    ) -> _Whole:
         data = self._population.data
         self._require("The design matrix, model.exog,", data.n, data.design.p)
         return self._whole
@@ -191,19 +197,18 @@ class StatsmodelsModel:
     def endog(self) -> Array:
         """y for the complete rows. It is built with ``exog``."""
         self._population.data.design.require_response()
-        return self._in_memory("endog").model.endog
+        return self._in_memory().model.endog
 
     @property
     def data(self) -> ModelData:
         """statsmodels' ``design_info``, ``frame``, ``orig_exog``, ``row_labels`` and so on."""
-        self._require_counterpart("data")
         return ModelData(self)
 
     if not TYPE_CHECKING:  # or mypy would accept any misspelling
 
         def __getattr__(self, name):
+            if name in _OF_FITTED or (name == "weights" and self._estimator.name == "GLM"):
+                return getattr(self._in_memory().fitted.model, name)
             if name in _OF_MODEL:
-                return getattr(self._in_memory(name).model, name)
-            if name in _OF_FITTED:
-                return getattr(self._in_memory(name).fitted.model, name)
+                return getattr(self._in_memory().model, name)
             return missing_attribute(self, name, _INSTEAD)

@@ -2,10 +2,13 @@
 
 import copy
 import sys
+from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 from subsampled_ols._helpers.caching import cached_property
+from subsampled_ols.errors import OptionError
+from subsampled_ols.fitting import Glm
 from subsampled_ols.inference import Inference, Reference
 from subsampled_ols.interop._refusals import needs_data, needs_full
 from subsampled_ols.interop.statsmodels._counterparts import COUNTERPARTS
@@ -23,8 +26,9 @@ def apparent_class(ours: type, inference: Inference | None) -> type:
     ``linear_reset`` and other tools insist on an instance of statsmodels' wrapper of results.
     Deriving from that outright would make importing this package slow.
     """
-    if inference is None or (theirs := COUNTERPARTS.get(inference.fit.estimator.name)) is None:
+    if inference is None:
         return ours
+    theirs = COUNTERPARTS[inference.fit.estimator.name]
     wrapper = getattr(sys.modules.get(theirs.module), theirs.wrapper, None)
     return ours if wrapper is None else _derived(ours, wrapper)
 
@@ -44,15 +48,31 @@ class Twin:
 
     @cached_property
     def _with_our_covariance(self) -> Any:
+        return self._adjusted(self._model._in_memory().fitted)
+
+    def _adjusted(self, fitted: Any) -> Any:
         fit, covariance = self._inference.fit, self._inference.covariance
-        fitted = self._model._in_memory().fitted
         twin, reference = copy.copy(fitted._results), Reference.of(self._inference).joint
         twin._cache, twin.use_t = {}, reference.use_t
-        if covariance.kind != "nonrobust":
+        if covariance.kind != "nonrobust" or not fit.estimator.has_exact_tests():
             loadings = fit.design.user_columns(fit.estimate.root)
             twin.cov_params_default = loadings @ covariance.total @ loadings.T
             twin.cov_type, twin.df_resid_inference = covariance.kind, reference.df
         return type(fitted)(twin)
+
+    def poisson(self, what: str) -> Any:
+        """The result of ``smf.poisson``, which has tools that ``smf.glm`` lacks."""
+        from statsmodels.discrete.discrete_model import Poisson
+
+        fit, glm = self._inference.fit, self.results(what)
+        if fit.design.weighted or replace(cast(Glm, fit.estimator), scale=None) != Glm(
+            "poisson", "log"
+        ):
+            raise OptionError(f"{what} is for family='poisson', with the log link and no weights.")
+        model = Poisson(
+            glm.model.endog, glm.model.data.orig_exog, getattr(glm.model, "offset", None)
+        )
+        return self._adjusted(model.fit(glm.params.to_numpy(), disp=0))
 
     def unweighted(self, what: str, instead: str = "") -> Any:
         """WLS has no measures of influence, so as in R it becomes OLS on the scaled rows."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
-from subsampled_ols._helpers.checks import check_flag, check_fraction
+from subsampled_ols._helpers.checks import OPTIMISERS, check_flag, check_fraction
 from subsampled_ols._helpers.messages import choice
 from subsampled_ols._helpers.types import Contrasts
 from subsampled_ols.design import Layout
@@ -71,7 +71,11 @@ class ScoringOptions:
         residual_aware: bool,
     ) -> Self:
         self = cls(
-            choice("method", method, ["auto", *METHODS, "FULL"]),
+            choice(
+                "method",
+                "auto" if str(method).lower() in OPTIMISERS else method,
+                ["auto", *METHODS, "FULL"],
+            ),
             choice("scores", scores, ["auto", "exact", "sketch"]),
             check_fraction("shrinkage", shrinkage),
             None if mix is None else check_fraction("leverage_mix", mix),

@@ -71,7 +71,7 @@ def _pilot_inverse(x: Array, y: Array | None, weight: Array) -> tuple[GramInvers
 def _weighted_rows(design: Design, values: Values, scheme: Scheme) -> tuple[Array, Array | None]:
     x, observed = observed_rows(design, values)
     root = np.sqrt(np.reshape(observed.weight, (-1, 1)))
-    x = x * root if "weights" in design.extras else x
+    x = x * root if design.weighted else x
     return x, observed.y * root[:, 0] if scheme.residual_aware else None
 
 

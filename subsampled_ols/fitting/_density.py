@@ -1,0 +1,92 @@
+"""The density of the residuals at a quantile, on which its standard errors rest."""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from subsampled_ols._helpers.types import Array
+from subsampled_ols.design import exp
+
+_WIDEST_SPREAD = 4.0  # the logarithm of a row's spread over the typical one
+_KERNEL_WIDTH = 0.45  # the Gaussian kernel's standard deviation, over the half-width of a box
+_ROWS_PER_COLUMN = 19  # within a bandwidth of the quantile, from which on the kernel stands alone
+_FEWEST_HEAPED, _LEAST_HEAP = 8, 0.03  # rows, and their share of all
+_NEAR = 0.05  # the share of the rows around the quantile that may belong to heaps
+
+
+def hall_sheather(q: float, rows: float) -> float:
+    """The bandwidth in units of probability."""
+    normal = NormalDist()
+    x = normal.inv_cdf(q)
+    width = (1.96**2 * 1.5 * normal.pdf(x) ** 2 / (2 * x**2 + 1) / rows) ** (1 / 3)
+    return min(width, 0.9 * min(q, 1 - q))
+
+
+def _weighted_quantiles(values: Array, weight: Array, shares: Sequence[float]) -> Array:
+    order = np.argsort(values)
+    below = np.cumsum(weight[order]) - weight[order] / 2
+    return np.interp(np.multiply(shares, weight.sum()), below, values[order])
+
+
+def _effective(weight: Array) -> float:
+    return float(weight.sum() ** 2 / (weight @ weight))
+
+
+def spread(logarithm: Array) -> Array:
+    return exp(np.clip(logarithm, -_WIDEST_SPREAD, _WIDEST_SPREAD))
+
+
+def typical(residual: Array) -> float:
+    """A size of the residuals that neither outliers nor ties at 0 decide."""
+    sizes = np.abs(residual)
+    sizes = sizes[sizes > 1e-9 * np.quantile(sizes, 0.99)]
+    return float(np.median(sizes)) if len(sizes) else 1.0
+
+
+def sparsity_at(q: float, scaled: Array, weight: Array) -> float:
+    """One over the density of these residuals at their q-th quantile."""
+    width = hall_sheather(q, _effective(weight))
+    low, high = _weighted_quantiles(scaled, weight, [q - width, q + width])
+    return float(high - low) / (2 * width)
+
+
+class Density(NamedTuple):
+    """A kernel estimate for each row, which with few rows is drawn towards a pooled one."""
+
+    bandwidth: float  # for a typical row
+    pooled: float  # the share of the pooled density
+    sparsity: float
+
+    @classmethod
+    def of(cls, q: float, sparsity: float, weight: Array | int, columns: int) -> Self:
+        """``weight`` holds the rows' sampling weights, or their number if they have none."""
+        rows = _effective(weight) if isinstance(weight, np.ndarray) else weight
+        width = hall_sheather(q, rows)
+        pooled = max(0.0, 1 - rows * width / (_ROWS_PER_COLUMN * columns))
+        return cls(_KERNEL_WIDTH * sparsity * width, pooled, sparsity)
+
+    def at(self, residual: Array, log_spread: Array) -> tuple[Array, Array]:
+        """Each row's density, to which rows on the fit add nothing, and which rows lie below."""
+        widths = self.bandwidth * spread(log_spread)
+        scaled = residual / widths
+        kernel = exp(-0.5 * np.minimum(scaled**2, 200.0)) * (np.abs(scaled) > 1e-6)
+        kernel *= (1 - self.pooled) / np.sqrt(2 * np.pi)
+        kernel += 1e-6 / np.sqrt(2 * np.pi) + self.pooled * self.bandwidth / self.sparsity
+        return kernel / widths, scaled < -1e-6
+
+
+def heap_nearby(q: float, y: Array, scaled: Array, weight: Array, rows: float) -> float | None:
+    """A value that far more responses share than its neighbours, within a bandwidth of the fit."""
+    values, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
+    shares = np.bincount(codes, weight) / weight.sum()
+    sides = np.array([np.append(0, shares[:-1]), np.append(shares[1:], 0)])
+    heaps = (counts >= _FEWEST_HEAPED) & (shares >= _LEAST_HEAP)
+    heaps &= (shares > 3 * sides.min(axis=0)) & (shares > 2 * sides.max(axis=0))
+    if not heaps.any():
+        return None
+    width = hall_sheather(q, rows)
+    low, high = _weighted_quantiles(scaled, weight, [q - width, q + width])
+    near = np.bincount(codes, weight * ((low <= scaled) & (scaled <= high)))
+    return float(values[(near * heaps).argmax()]) if near @ heaps > _NEAR * near.sum() else None
