@@ -9,7 +9,8 @@ KERNEL = Extension(
     "subsampled_ols.design._kernel",
     sources=["subsampled_ols/design/c/module.c"],
     depends=sorted(glob("subsampled_ols/design/c/*.h")),
-    extra_compile_args=["-O3", "-ffp-contract=fast"],
+    extra_compile_args=["-O3", "-ffp-contract=fast", "-fno-math-errno"],
+    libraries=["m"],
     py_limited_api=True,
     optional=True,
 )

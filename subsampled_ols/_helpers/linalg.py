@@ -4,10 +4,15 @@ Both take W = [X, Y] with p columns of X. Only NumPy's LAPACK is used: SciPy bri
 BLAS whose idle threads compete with the first.
 """
 
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
+from typing import TypeVar
 
 import numpy as np
 
+from subsampled_ols._helpers.threads import in_worker, ordered_map
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
 
@@ -18,6 +23,9 @@ _MOST_INDICATOR_INFLATION = 1e9
 _FACTORING_ERROR = 1e-13
 _STORAGE_ERROR = 2 * np.finfo(float).eps
 _PANEL = 128
+_WIDEST_SHARED = 1000  # columns, beyond which a matrix for each thread takes too much memory
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -69,7 +77,7 @@ def stack_triangles(first: Array, second: Array) -> Array:
     return triangle(np.vstack([first, second]))
 
 
-def _noise(lengths: Array, shifted_by: Array) -> Array:
+def noise(lengths: Array, shifted_by: Array) -> Array:
     """How much of each column may be rounding: in our arithmetic, and in the data as stored."""
     return np.asarray(_FACTORING_ERROR * lengths + _STORAGE_ERROR * (lengths + shifted_by))
 
@@ -99,7 +107,7 @@ def _cholesky(gram: Array) -> Array | None:
         return None
 
 
-def _independent_indicators(gram: Array) -> Array:
+def _independent_in(gram: Array) -> Array:
     """Cholesky that passes over each column with nothing new in it."""
     upper = np.zeros_like(gram)
     for j in range(len(gram)):
@@ -116,9 +124,19 @@ def from_gram(gram: Array, shifted_by: Array, indicators: Array) -> Solution | N
     kept = gram.diagonal()[:p] > 0
     solution = _from_gram(gram, kept, shifted_by, indicators)
     if solution is None and indicators.sum() > 1:
-        kept[indicators] = _independent_indicators(gram[:p, :p][np.ix_(indicators, indicators)])
+        kept[indicators] = _independent_in(gram[:p, :p][np.ix_(indicators, indicators)])
         solution = _from_gram(gram, kept, shifted_by, indicators)
     return solution
+
+
+def from_gram_of_independent(
+    gram: Array, shifted_by: Array, indicators: Array, first: Array | None
+) -> Solution | None:
+    """The same without the columns that seem to depend on others, which it cannot prove."""
+    p = len(indicators)
+    order = np.arange(p) if first is None else np.argsort(first == 0, kind="stable")
+    kept = _independent_in(gram[np.ix_(order, order)])[np.argsort(order)]
+    return None if kept.all() or not kept.any() else _from_gram(gram, kept, shifted_by, indicators)
 
 
 def _from_gram(gram: Array, kept: Array, shifted_by: Array, indicators: Array) -> Solution | None:
@@ -130,7 +148,7 @@ def _from_gram(gram: Array, kept: Array, shifted_by: Array, indicators: Array) -
     lengths = np.sqrt(gram.diagonal()[chosen])
     inflation = np.square(inverse * lengths[:, None]).sum(axis=1)
     limit = np.where(indicators[kept], _MOST_INDICATOR_INFLATION, _MOST_INFLATION)
-    slack = _noise(lengths, shifted_by[kept]) @ np.abs(inverse)
+    slack = noise(lengths, shifted_by[kept]) @ np.abs(inverse)
     if not ((inflation <= limit).all() and (slack < 1).all()):
         return None
     rotated = inverse.T @ gram[chosen]
@@ -146,19 +164,19 @@ def from_triangle(upper: Array, shifted_by: Array, first: Array | None) -> Solut
     p = len(shifted_by)
     upper = np.vstack([upper, np.zeros((upper.shape[1] - len(upper), upper.shape[1]))])
     require_finite(upper)
-    noise = _noise(np.linalg.norm(upper[:, :p], axis=0), shifted_by)
+    rounding = noise(np.linalg.norm(upper[:, :p], axis=0), shifted_by)
     kept = np.ones(p, bool)
-    if (np.abs(upper.diagonal()[:p]) > noise).all():
+    if (np.abs(upper.diagonal()[:p]) > rounding).all():
         inverse = invert_upper(upper[:p, :p])
-        if (noise @ np.abs(inverse) < 1).all():
-            return _solution(kept, inverse, upper[:p], upper[p:, p:].T @ upper[p:, p:], noise)
+        if (rounding @ np.abs(inverse) < 1).all():
+            return _solution(kept, inverse, upper[:p], upper[p:, p:].T @ upper[p:, p:], rounding)
     order = np.arange(p) if first is None else np.argsort(first == 0, kind="stable")
-    kept = _independent(upper[:, :p], noise, order)
+    kept = _independent(upper[:, :p], rounding, order)
     k = int(kept.sum())
     basis, small = np.linalg.qr(upper[:, :p][:, kept], mode="complete")
     rotated = basis.T @ upper
     rest = rotated[k:, p:]
-    return _solution(kept, invert_upper(small[:k]), rotated[:k], rest.T @ rest, noise)
+    return _solution(kept, invert_upper(small[:k]), rotated[:k], rest.T @ rest, rounding)
 
 
 def _independent(columns: Array, noise: Array, order: Array) -> Array:
@@ -195,13 +213,22 @@ def variances(loadings: Array, meat: Array) -> Array:
     return np.maximum(np.einsum("ij,ij->i", loadings @ meat, loadings), 0.0)
 
 
+def _by_runs(function: Callable[[slice], T], rows: Array) -> Iterator[T]:
+    """A function of each run of rows. Our own threads share the copying too, as BLAS's cannot."""
+    step = max(2**19 // max(rows.shape[1], 1), 512)
+    runs = [slice(first, first + step) for first in range(0, len(rows), step)]
+    alone = in_worker() or len(runs) < 4 or rows.shape[1] > _WIDEST_SHARED
+    return map(function, runs) if alone else ordered_map(function, runs)
+
+
 def weighted_gram(rows: Array, weights: Array) -> Array:
     """Σ w xx' for weights of at least 0, a run of rows at a time so that no large copy is made."""
-    out, step = np.zeros((rows.shape[1],) * 2), max(2**19 // max(rows.shape[1], 1), 512)
-    for first in range(0, len(rows), step):
-        rooted = rows[first : first + step] * np.sqrt(weights[first : first + step])[:, None]
-        out += rooted.T @ rooted
-    return out
+
+    def of_run(run: slice) -> Array:
+        rooted = rows[run] * np.sqrt(weights[run])[:, None]
+        return np.asarray(rooted.T @ rooted)
+
+    return reduce(operator.iadd, _by_runs(of_run, rows), np.zeros((rows.shape[1],) * 2))
 
 
 def tall_product(rows: Array, matrix: Array) -> Array:

@@ -1,9 +1,9 @@
 """Blocks of the design matrix, and the products that passes need from them."""
 
 from subsampled_ols.design._arrays import from_arrays, new_rows
-from subsampled_ols.design._build import build, strips
+from subsampled_ols.design._build import build, screen_for, strips
 from subsampled_ols.design._layout import Layout
-from subsampled_ols.design._native import exp, kernel
+from subsampled_ols.design._native import kernel
 from subsampled_ols.design._passes import DesignData, observed_rows
-from subsampled_ols.design._submatrix import Linear, Quadratic, Submatrix, add_pieces
+from subsampled_ols.design._submatrix import Linear, Quadratic, Submatrix, add_pieces, row_sums
 from subsampled_ols.design._whitening import Whitening

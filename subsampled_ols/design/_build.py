@@ -2,16 +2,17 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._layout import Layout
-from subsampled_ols.design._native import NativeSubmatrix, kernel
+from subsampled_ols.design._native import NativeSubmatrix, kernel, screens
 from subsampled_ols.design._products import Order, scratch
 from subsampled_ols.design._submatrix import Submatrix, product_of
-from subsampled_ols.formula import Subterm, Values, numbers, row_extras
+from subsampled_ols.formula import Screen, Screened, Subterm, Values, numbers, row_extras
 from subsampled_ols.sources import Column, within
 
 _STRIP_ROWS = 32_768
@@ -19,6 +20,7 @@ _STRIP_ROWS = 32_768
 
 def build(layout: Layout, values: Values, *, keep: bool = False) -> Submatrix:
     """The complete rows. Unless ``keep``, the block is valid until this thread builds another."""
+    block: Submatrix
     if kernel() == "native":
         block = _for_kernel(layout, values, keep)
     else:
@@ -27,8 +29,17 @@ def build(layout: Layout, values: Values, *, keep: bool = False) -> Submatrix:
     return block
 
 
+def screen_for(layout: Layout, *, gram: bool) -> Screen[Any] | None:
+    """None unless the kernel can find a block's gaps. With ``gram`` it sums X'X as it does so."""
+    return partial(_screened, layout, gram) if screens(layout) else None
+
+
+def _screened(layout: Layout, gram: bool, values: Values, limit: float) -> Screened[Any]:
+    return _for_kernel(layout, values, False).screened(limit, gram=gram)
+
+
 def strips(
-    layout: Layout, values: Values, *arrays: Array
+    layout: Layout, values: Values, *arrays: Array, padded: bool = True
 ) -> Iterator[tuple[Submatrix, list[Array]]]:
     """The quick way: strips that stay in the cache, each valid until the next.
 
@@ -36,7 +47,7 @@ def strips(
     incomplete rows may stay in as zeros, which saves copying all the others. The kernel needs
     neither device, and takes the block whole.
     """
-    if kernel() == "native" or layout.design.extras:
+    if kernel() == "native" or layout.design.extras or not padded:
         yield build(layout, values), list(arrays)
         return
     rows = values.rows
@@ -59,7 +70,7 @@ def _padded(array: Array, keep: Array) -> Array:
     return out
 
 
-def _for_kernel(layout: Layout, values: Values, keep: bool) -> Submatrix:
+def _for_kernel(layout: Layout, values: Values, keep: bool) -> NativeSubmatrix:
     factors = layout.design.factors
     data = {k: f.level_codes(values.factors[k]) for k, f in factors.items() if f.levels is not None}
     for name in {name for part in layout.coded for name in part.subterm.factors} - set(data):

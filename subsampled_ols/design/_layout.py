@@ -73,6 +73,14 @@ class Layout:
         parts = np.split(cells, np.cumsum([math.prod(shape) for shape in self._shapes], dtype=int))
         return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=False)]
 
+    def whole_vector(self, dense: Array, *cells: Array) -> Array:
+        """X'u, from that of the dense columns and the sums in each coded term's cells."""
+        out = np.empty(self.width)
+        out[self.dense] = dense
+        for part, sums in zip(self.coded, cells, strict=True):
+            out[part.columns] = sums @ part.contrast
+        return out
+
     def assemble(self, pieces: list[Array]) -> Array:
         """X'WX, from the sum over blocks of ``Submatrix.gram``."""
         gram = np.zeros((self.width, self.width))

@@ -1,18 +1,22 @@
 """Blocks whose products the compiled kernel forms, straight from the data's own columns."""
 
+import copy
 import os
 from collections.abc import Sequence
-from typing import Literal
+from itertools import starmap
+from typing import Any, Literal
 
 import numpy as np
 
 from subsampled_ols._helpers.types import Array
+from subsampled_ols.design._deferred import Deferred, DeferredColumns, filled, operand
 from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._products import scratch
-from subsampled_ols.design._steps import response_steps, write_steps
-from subsampled_ols.design._submatrix import Cells, Linear, Quadratic, Submatrix
+from subsampled_ols.design._program import Node, Op, Operand, compile_program, in_order
+from subsampled_ols.design._steps import Steps, response_steps, write_steps
+from subsampled_ols.design._submatrix import Cells, Linear, Quadratic, Submatrix, Swept
 from subsampled_ols.errors import OptionError
-from subsampled_ols.formula import Values
+from subsampled_ols.formula import Screened, Values
 
 try:
     import subsampled_ols.design._kernel as _kernel
@@ -23,8 +27,7 @@ else:
 
 # Where both sides of a product are wider than this, BLAS is faster, on columns that we fill.
 _WIDEST = 128
-_LONG = 4096
-_LARGEST_EXPONENT = 700
+_MOST_IMAGES = 512  # columns of X M, which share the tile with X
 
 
 def kernel() -> Literal["native", "numpy"]:
@@ -59,16 +62,6 @@ def _doubles(array: Array) -> Array:
     return np.require(array, np.float64, ["C", "A"])
 
 
-def exp(values: Array) -> Array:
-    """``np.exp``, which on most processors takes three times as long for a long vector."""
-    long = np.ndim(values) == 1 and len(values) >= _LONG and kernel() == "native"
-    if not (long and -_LARGEST_EXPONENT <= values.min() <= values.max() <= _LARGEST_EXPONENT):
-        return np.exp(values)
-    out = np.empty(len(values))
-    _kernel.exp(INSTRUCTION_SET, _doubles(values), out)
-    return out
-
-
 class NativeSubmatrix(Submatrix):
     """It holds the steps that build its dense columns, and writes those out only if asked."""
 
@@ -79,20 +72,74 @@ class NativeSubmatrix(Submatrix):
         self._steps = write_steps(layout, values, codes, cells, INSTRUCTION_SET)
         self._count, self._width = values.rows.count, len(layout.dense)
         self._filled: Array | None = None
+        self._y, self._defers = Node(Op.COLUMN), False
+        if layout.response is not None:
+            self.logical = all(
+                k.values.dtype == bool for k in values.operands[layout.response.name]
+            )
+
+    def _run(self, *outputs: Node, steps: Steps | None = None) -> None:
+        """A program that needs only y, or none of the design, builds no more than that."""
+        nodes = in_order(outputs)
+        if steps is None and not any(map(self._needs_design, nodes)):
+            steps = response_steps(self.layout, self._values, INSTRUCTION_SET, self._y in nodes)
+        self._y.place = self._width - 1 - self.layout.ones if steps is None else 0
+        steps = steps or self._steps
+        program, slots = compile_program(nodes, steps.slots)
+        _kernel.sweep(steps._replace(slots=max(slots, 1)), program)
+
+    def _needs_design(self, node: Node) -> bool:
+        if node.op == Op.COLUMN:
+            return not node.inputs and node is not self._y
+        return Op.SCREEN <= node.op < Op.GROUP
+
+    def _store(self, first: Node, out: Array, steps: Steps | None = None) -> Array:
+        self._run(_storing(first, out), steps=steps)
+        return out
+
+    def _computed(self, node: Node) -> Array:
+        """The products with X behind it are kept too, so that no tile is built for them again."""
+        if node is self._y:
+            return self._store(node, np.empty((1, self._count)))[0]
+        if node.op != Op.TAKE:
+            images = [k for k in in_order([node]) if k.op == Op.COLUMN and k.inputs]
+            found = {each: np.empty((1, self._count)) for each in (*images, node)}
+            self._run(*starmap(_storing, found.items()))
+            for each, (values,) in found.items():
+                each.op, each.inputs, each.arrays = Op.TAKE, (), (values,)
+        return node.arrays[0]
+
+    def _values_of(self, node: Node) -> Any:
+        """A row to each of the node's values, or a list of them that is not computed yet."""
+        if not self._defers:
+            return self._store(node, np.empty((node.count, self._count)))
+        nodes = [Node(Op.COLUMN, (node,), place=k) for k in range(node.count)]
+        return [Deferred(each, self._count, self._computed) for each in nodes]
+
+    def deferred(self) -> Submatrix:
+        if self._width > _WIDEST:
+            return self
+        twin = copy.copy(self)
+        twin._defers = True
+        return twin
 
     @property
     def dense(self) -> Array:
         if self._filled is None:
             shape = self._count, self._width
             self._filled = np.empty(shape, order="F") if self._keep else scratch("design", *shape)
-            _kernel.fill(self._steps, self._filled.T)
+            self._store(Node(Op.COLUMN), self._filled.T)
         return self._filled
 
     @property
-    def response(self) -> Array:
-        out = np.empty((1, self._count))
-        _kernel.fill(response_steps(self.layout, self._values, INSTRUCTION_SET), out)
-        return out[0]
+    def response(self) -> Any:
+        if self.layout.response is None:
+            raise ValueError("The layout has no response.")
+        return (
+            Deferred(self._y, self._count, self._computed)
+            if self._defers
+            else self._computed(self._y)
+        )
 
     def dense_rows(self, ranks: Array) -> Array:
         if self.cells or self._steps.lookups:  # codes have no place for a skipped row
@@ -101,47 +148,93 @@ class NativeSubmatrix(Submatrix):
         distinct, order = np.unique(ranks, return_inverse=True)
         chosen = np.zeros(rows.count if keep is None else len(keep), bool)
         chosen[distinct if keep is None else rows.positions(distinct) - rows.start] = True
-        out = np.empty((self._width, len(distinct)))
-        _kernel.fill(self._steps._replace(rows=len(distinct), keep=chosen), out)
-        return out.T[order]
+        steps = self._steps._replace(rows=len(distinct), keep=chosen)
+        return self._store(Node(Op.COLUMN), np.empty((self._width, len(distinct))), steps).T[order]
 
-    def _dense_times(self, matrix: Array) -> Array:
-        if min(matrix.shape) > _WIDEST:
-            return super()._dense_times(matrix)
-        out = np.empty((matrix.shape[1], self._count))
-        _kernel.times(self._steps._replace(coded=()), _doubles(matrix.T), out)
-        return out.T
+    def _image(self, linear: Linear) -> Node:
+        tables = np.vstack([np.empty((0, count := linear.dense.shape[1])), *linear.tables])
+        return Node(Op.IMAGE, (), (_doubles(linear.dense.T), _doubles(tables.T)), count)
 
-    def _dense_transposed_times(self, vector: Array) -> Array:
-        out = np.zeros(self._width)
-        _kernel.transposed_times(self._steps._replace(coded=()), _doubles(vector), out)
-        return out
+    def times(self, linear: Linear) -> Any:
+        if min(linear.dense.shape) > _WIDEST or not 0 < linear.dense.shape[1] <= _MOST_IMAGES:
+            return super().times(linear)
+        found = self._values_of(self._image(linear))
+        return found[0] if linear.vector else DeferredColumns(found) if self._defers else found.T
 
-    def _dense_lengths(self, columns: int) -> Array:
-        out, steps = np.empty(self._count), self._steps
-        _kernel.lengths(steps._replace(shift=np.zeros(self._width), coded=()), columns, out)
-        return out
-
-    def squares(self, quadratic: Quadratic) -> Array:
+    def squares(self, quadratic: Quadratic) -> Any:
         if min(quadratic.dense.shape) > _WIDEST:
             return super().squares(quadratic)
-        out = np.empty((len(quadratic.weights), self._count))
-        transposed, weights = _doubles(quadratic.dense.T), _doubles(quadratic.weights)
-        _kernel.squares(self._steps, transposed, weights, quadratic.tables, out)
-        return out
+        arrays = _doubles(quadratic.dense.T), _doubles(quadratic.weights), quadratic.tables
+        return self._values_of(Node(Op.SQUARES, (), arrays, len(quadratic.weights)))
 
-    def grams(
-        self, weights: Sequence[Array | None], residual: Linear | None = None
-    ) -> list[list[Array]]:
-        if self._width > _WIDEST or (residual and self.cells):
-            return super().grams(weights, residual)
-        width, layout = self._width, self.layout
-        out = np.zeros((len(weights), width**2 + layout.table_cells))
-        line = _doubles(residual.dense.T) if residual else np.empty((0, width))
-        arrays = tuple(w if w is None else _doubles(w) for w in weights)
-        _kernel.grams(self._steps, arrays, line, out)
-        dense, tables = np.hsplit(out, [width**2])
-        return [
-            [square.reshape(width, width), *layout.tables(cells)]
-            for square, cells in zip(dense, tables, strict=True)
+    def _dense_lengths(self, columns: int) -> Array:
+        total = Node(Op.LENGTHS, (float(columns),))
+        steps = self._steps._replace(shift=np.zeros(self._width))
+        return self._store(total, np.empty((1, self._count)), steps)[0]
+
+    def _pieces(self, out: Array) -> list[Array]:
+        square, cells = np.split(out[0], [self._width**2])
+        return [square.reshape(self._width, self._width), *self.layout.tables(cells)]
+
+    def _gram_node(self, weights: Any) -> Node:
+        out = np.zeros((1, self._width**2 + self.layout.table_cells))
+        return Node(Op.GRAM, (_in_slot(weights),), (out,))
+
+    def sweep(
+        self,
+        *,
+        rows: Sequence[Any] = (),
+        sums: Sequence[Any] = (),
+        gradients: Sequence[Any] = (),
+        grams: Sequence[Any] = (),
+    ) -> Swept:
+        wide, layout = self._width > _WIDEST, self.layout
+        sizes = np.cumsum([self._width, *(len(part.contrast) for part in layout.coded)])
+        stored = [np.empty(self._count) if isinstance(k, Deferred) else k for k in rows]
+        totals, transposed = np.zeros((len(sums), 1)), np.zeros((len(gradients), sizes[-1]))
+        matrices = [] if wide else [self._gram_node(weights) for weights in grams]
+        outputs = [
+            *(
+                _storing(k.node, out[None])
+                for k, out in zip(rows, stored, strict=True)
+                if k is not out
+            ),
+            *(Node(Op.SUM, (_in_slot(k),), (out,)) for k, out in zip(sums, totals, strict=True)),
+            *(
+                Node(Op.TRANSPOSED, (_in_slot(k),), (out,))
+                for k, out in zip(gradients, transposed, strict=True)
+            ),
+            *matrices,
         ]
+        if outputs:
+            self._run(*outputs)
+        pieces = (
+            list(map(self._gram, grams)) if wide else [self._pieces(*k.arrays) for k in matrices]
+        )
+        whole = [layout.whole_vector(*np.split(each, sizes[:-1])) for each in transposed]
+        return Swept(stored, totals[:, 0], whole, pieces)
+
+    def screened(self, limit: float, *, gram: bool) -> Screened[list[Array] | None]:
+        """Find the rows that hold a NaN and, with ``gram``, sum X'X over the others."""
+        steps = self._steps if gram else self._steps._replace(shift=np.empty(0), products=())
+        found = np.empty(self._count + 1, np.intp)
+        tally, sums = np.zeros(len(steps.loads) + 1, np.intp), [self._gram_node(None)][:gram]
+        self._run(Node(Op.SCREEN, (limit,), (found, tally)), *sums, steps=steps)
+        missing = {id(array): int(k) for (_, array), k in zip(steps.loads, tally, strict=False)}
+        pieces = self._pieces(*sums[0].arrays) if gram else None
+        return Screened(pieces, found[1 : found[0] + 1].copy(), missing, bool(tally[-1]))
+
+
+def _storing(first: Node, out: Array) -> Node:
+    """The values from this one on, each to its row of ``out``."""
+    return Node(Op.STORE, (None, first), (out,), len(out))
+
+
+def _in_slot(value: Any) -> Operand:
+    found = operand(value)
+    return filled(found) if isinstance(found, float) else found
+
+
+def screens(layout: Layout) -> bool:
+    """Whether the kernel can find a block's gaps while it sums the Gram matrix."""
+    return kernel() == "native" and len(layout.dense) <= _WIDEST and not layout.design.extras

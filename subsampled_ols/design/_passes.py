@@ -18,6 +18,7 @@ from subsampled_ols.formula import (
     Design,
     Learnt,
     Observed,
+    Screen,
     Values,
     changed,
     evaluate,
@@ -81,10 +82,11 @@ class DesignData:
         label: str,
         *,
         padded: bool = False,
+        screen: Screen[T] | None = None,
     ) -> T:
         """Merge a function of every block of the design; ``padded`` if rows of zeros do no harm."""
         job = partial(_on_design, layout, padded, function, merge)
-        return reduce(merge, self.rows.map(job, label, layout.block_rows, merge))
+        return reduce(merge, self.rows.map(job, label, layout.block_rows, merge, screen=screen))
 
     def values(self, block: Block) -> Values:
         """Of rows that were complete when they were chosen."""

@@ -110,10 +110,10 @@ def write_steps(
     return writer.steps(instruction_set, layout.shift, tuple(coded))
 
 
-def response_steps(layout: Layout, values: Values, instruction_set: int) -> Steps:
-    """The steps for y alone."""
+def response_steps(layout: Layout, values: Values, instruction_set: int, wanted: bool) -> Steps:
+    """The steps for y alone or, if not even that is ``wanted``, for no column."""
+    if layout.response is None or not wanted:
+        return Steps(instruction_set, values.rows.count, None, np.empty(0), 0, (), (), (), ())
     writer = _Writer(values, {}, 1)
-    if layout.response is None:
-        raise ValueError("The layout has no response.")
     writer.factor(layout.response, None, 0)
     return writer.steps(instruction_set, np.full(1, layout.design.response_shift, np.float64), ())

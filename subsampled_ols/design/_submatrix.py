@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,6 +65,18 @@ class Quadratic:
         self.weights = np.repeat(np.eye(len(roots)), len(roots[0]), axis=1)
 
 
+class Swept(NamedTuple):
+    rows: list[Array]  # the values themselves
+    sums: Array
+    gradients: list[Array]  # X'u for each u
+    grams: list[list[Array]]  # the pieces of X'WX for each array of weights, all ≥ 0, or for None
+
+
+def row_sums(values: Sequence[Array | float], count: int) -> Array:
+    """A number stands for that value in every row."""
+    return np.array([np.sum(each) if np.ndim(each) else each * count for each in values], float)
+
+
 class Submatrix:
     """A block's complete rows. Here NumPy forms the products; a subclass asks the kernel."""
 
@@ -71,6 +84,7 @@ class Submatrix:
     offset: Array | float = 0.0
     frequency: Array | float = 1.0
     trials: Array | float = 1.0
+    logical = False  # true only if the response is known to be True or False
 
     def __init__(self, layout: Layout, dense: Array, cells: Cells) -> None:
         self.layout, self._dense, self.cells = layout, dense, cells
@@ -99,25 +113,21 @@ class Submatrix:
 
     def times(self, linear: Linear) -> Array:
         """X M; for a vector M, a vector."""
-        out = self._dense_times(linear.dense)
+        out = self.dense @ linear.dense
         for (codes, value), table in zip(self.cells, linear.tables, strict=True):
             out += _scaled(table.take(codes, axis=0), value)
         return out[:, 0] if linear.vector else out
 
-    def _dense_times(self, matrix: Array) -> Array:
-        return self.dense @ matrix
-
     def transposed_times(self, vector: Array) -> Array:
         """X'u, over the layout's whole width."""
-        out = np.empty(self.layout.width)
-        out[self.layout.dense] = self._dense_transposed_times(vector)
-        for (codes, value), part in zip(self.cells, self.layout.coded, strict=True):
-            sums = np.bincount(codes, _scaled(vector, value), len(part.contrast))
-            out[part.columns] = sums @ part.contrast
-        return out
+        return self.sweep(gradients=[vector]).gradients[0]
 
-    def _dense_transposed_times(self, vector: Array) -> Array:
-        return vector @ self.dense
+    def _transposed_times(self, vector: Array) -> Array:
+        pairs = zip(self.cells, self.layout.coded, strict=True)
+        cells = (
+            np.bincount(k, _scaled(vector, value), len(part.contrast)) for (k, value), part in pairs
+        )
+        return self.layout.whole_vector(vector @ self.dense, *cells)
 
     def squares(self, quadratic: Quadratic) -> Array:
         """Each of the quadratic maps, a row of the result to each."""
@@ -150,19 +160,30 @@ class Submatrix:
 
     def gram(self, weights: Array | None = None) -> list[Array]:
         """The pieces of X'WX, to be summed over blocks and passed to ``Layout.assemble``."""
-        return self.grams([weights])[0]
+        return self.sweep(grams=[weights]).grams[0]
 
-    def grams(
-        self, weights: Sequence[Array | None], residual: Linear | None = None
-    ) -> list[list[Array]]:
-        """The same for several arrays of weights (all ≥ 0), from one reading of the rows.
+    def deferred(self) -> "Submatrix":
+        """The same block, whose ``times``, ``squares`` and ``response`` may wait for a ``sweep``.
 
-        Given a ``residual``, each row's weights are multiplied by its square.
+        Use those only in arithmetic and NumPy's functions: they have none of an array's methods.
         """
-        if residual:
-            squares = np.square(self.times(residual)).ravel()
-            return self.grams([product_of(each, squares) for each in weights])
-        return [self._gram(each) for each in weights]
+        return self
+
+    def sweep(
+        self,
+        *,
+        rows: Sequence[Any] = (),
+        sums: Sequence[Any] = (),
+        gradients: Sequence[Any] = (),
+        grams: Sequence[Any] = (),
+    ) -> Swept:
+        """All that a pass wants, from one reading. Each item has a value for each row."""
+        return Swept(
+            list(rows),
+            row_sums(sums, len(self.dense)),
+            list(map(self._transposed_times, gradients)),
+            list(map(self._gram, grams)),
+        )
 
     def _gram(self, weights: Array | None) -> list[Array]:
         with np.errstate(over="ignore", invalid="ignore"):

@@ -1,12 +1,15 @@
 """Weighted Gram matrices of the whitened rows root'x, summed over blocks."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.linalg import weighted_gram
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._layout import Layout
-from subsampled_ols.design._submatrix import Linear, Submatrix
+from subsampled_ols.design._submatrix import Linear, Submatrix, Swept
 from subsampled_ols.formula import Design
 
 
@@ -20,17 +23,20 @@ class Whitening:
     def linear(self) -> Linear:
         return Linear(self.layout, self.root)
 
-    def pieces(
-        self, block: Submatrix, *weights: Array, residual: Linear | None = None
-    ) -> list[Array]:
-        """To be summed over blocks and passed to ``grams``. The arguments are as for a block's."""
-        if not weights:
-            return []
-        if self.careful:
-            whitened = block.times(self.linear)
-            squares = np.square(block.times(residual)).ravel() if residual else 1.0
-            return [weighted_gram(whitened, each * squares) for each in weights]
-        return [piece for pieces in block.grams(weights, residual) for piece in pieces]
+    def sweep(
+        self, block: Submatrix, *weights: Any, **wanted: Sequence[Any]
+    ) -> tuple[Swept, list[Array]]:
+        """A block's ``sweep``, and ``pieces`` for these weights."""
+        if not self.careful:
+            swept = block.sweep(grams=weights, **wanted)
+            return swept, [piece for pieces in swept.grams for piece in pieces]
+        swept = block.sweep(rows=weights, **wanted)
+        whitened = block.dense @ self.linear.dense if weights else np.empty(0)
+        return swept, [weighted_gram(whitened, each) for each in swept.rows]
+
+    def pieces(self, block: Submatrix, *weights: Any) -> list[Array]:
+        """Of a Gram matrix for each array of weights, to be summed and passed to ``grams``."""
+        return self.sweep(block, *weights)[1]
 
     def grams(self, pieces: list[Array]) -> list[Array]:
         """One for each array of weights."""

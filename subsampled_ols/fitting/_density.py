@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import exp
 
 _WIDEST_SPREAD = 4.0  # the logarithm of a row's spread over the typical one
 _KERNEL_WIDTH = 0.45  # the Gaussian kernel's standard deviation, over the half-width of a box
@@ -35,7 +34,7 @@ def _effective(weight: Array) -> float:
 
 
 def spread(logarithm: Array) -> Array:
-    return exp(np.clip(logarithm, -_WIDEST_SPREAD, _WIDEST_SPREAD))
+    return np.exp(np.clip(logarithm, -_WIDEST_SPREAD, _WIDEST_SPREAD))
 
 
 def typical(residual: Array) -> float:
@@ -71,7 +70,7 @@ class Density(NamedTuple):
         """Each row's density, to which rows on the fit add nothing, and which rows lie below."""
         widths = self.bandwidth * spread(log_spread)
         scaled = residual / widths
-        kernel = exp(-0.5 * np.minimum(scaled**2, 200.0)) * (np.abs(scaled) > 1e-6)
+        kernel = np.exp(-0.5 * np.minimum(scaled**2, 200.0)) * (np.abs(scaled) > 1e-6)
         kernel *= (1 - self.pooled) / np.sqrt(2 * np.pi)
         kernel += 1e-6 / np.sqrt(2 * np.pi) + self.pooled * self.bandwidth / self.sparsity
         return kernel / widths, scaled < -1e-6

@@ -22,7 +22,7 @@ class Family(NamedTuple):
     variance: Callable[[Array, Any], Array]
     variance_slope: Callable[[Array], Array | float]
     loss: Callable[[Array, Array, Any], Array]
-    allows: Callable[[float, float], bool]  # given the least and the largest y
+    allows: Callable[[Any, Any], Any]  # given the least and the largest y
     needs: str
     power: float | None = None  # of μ in the variance, if the scale is to be estimated
 
@@ -40,7 +40,7 @@ _FAMILIES = {
         lambda m, c: m * c,
         lambda m: 1 - 2 * m,
         lambda y, m, c: (y - 1) * np.log(c) - y * np.log(m),
-        lambda low, high: low >= 0 and high <= 1,
+        lambda low, high: (low >= 0) & (high <= 1),
         "lie from 0 to 1. Leave out codes for missing with subset=, and divide percentages by 100. "
         "For counts, write the successes and failures on the left, as in 'cbind(s, n - s) ~ x'",
     ),

@@ -174,10 +174,13 @@ class Glm(Estimator):
         """Each row's terms, μ and 1 - μ, for a linear predictor that includes the offset."""
         family, link, y, weight = self._family, self.curve, observed.y, observed.weight
         eta = np.clip(eta, *link.bounds)
-        mean, rest = link.mean(eta), None
-        if self.family == "binomial":
-            exact = for_loss or self.link != "logit"  # where its logarithm or inverse is taken
-            rest = link.complement(eta) if link.complement and exact else 1 - mean
+        if for_loss and self.link == "logit":  # both with all their digits, from one exponential
+            total = 1 + (odds := np.exp(eta))
+            mean, rest = odds / total, 1 / total
+        else:
+            mean, rest = link.mean(eta), None
+            if self.family == "binomial":
+                rest = link.complement(eta) if link.complement else 1 - mean
         variance, gap = family.variance(mean, rest), y - mean
         if self.link == family.canonical:  # the slope is the variance
             if isinstance(weight, np.ndarray):
@@ -193,7 +196,6 @@ class Glm(Estimator):
 
     def terms(self, observed: Observed, predictor: Array, estimate: Estimate) -> RowTerms:
         """A sample's fit may give other rows an impossible mean, which is then moved inside."""
-        self._require_range(observed.y)
         eta = predictor + observed.offset
         if self._needs_positive:
             mean = np.array(cast(GlmEstimate, estimate).mean_response)
@@ -214,41 +216,43 @@ class Glm(Estimator):
 
     def _step_sums(self, observed: Observed, predictor: Array) -> Sums:
         """The loss and Pearson's statistic; the scores; the curvature and its expectation."""
-        self._require_range(observed.y)
-        family, eta = self._family, predictor + observed.offset
-        with np.errstate(all="ignore"):  # an impossible mean makes the loss NaN
-            terms, mean, rest = self._rows(observed, eta, for_loss=True)
-            loss = np.sum(observed.weight * family.loss(observed.y, mean, rest))
-        if not np.isfinite(loss) or (self._needs_positive and eta.min() <= 0):
-            nothing = np.zeros_like(eta)
-            loss, terms = np.inf, RowTerms(nothing, nothing, nothing)
-        pearson = 0.0  # rows of 0 and 1 cannot be overdispersed
-        if np.isfinite(loss) and (
-            not self.counts_events() or isinstance(observed.weight, np.ndarray) or self.scale
-        ):
-            with np.errstate(all="ignore"):
-                squares = (observed.y - mean) ** 2 / family.variance(mean, rest)
-            pearson = np.nansum(observed.weight * squares)
+        family, eta, (y, weight, *_) = self._family, predictor + observed.offset, observed
+        terms, mean, rest = self._rows(observed, eta, for_loss=True)
+        if self.link == "logit":  # the family's loss, with one logarithm in place of two
+            larger = np.maximum(mean, cast(Array, rest))
+            loss = weight * (np.maximum(eta, 0.0) - y * eta - np.log(larger))
+        else:
+            loss = weight * family.loss(y, mean, rest)  # NaN for an impossible mean
+        pearson: Array | float = 0.0
+        if self._needs_positive:
+            loss = np.where(eta > 0, loss, np.inf)
+        if not self.counts_events() or np.ndim(weight) or self.scale:  # 0 and 1 have no dispersion
+            squares = (y - mean) ** 2 / family.variance(mean, rest)
+            pearson = weight * np.where(np.isnan(squares), 0.0, squares)
         curvatures = [terms.curvature, terms.variance][: 1 + self._observed_information]
-        return Sums(np.array([loss, pearson]), terms.residual, list(map(np.asarray, curvatures)))
+        return Sums([loss, pearson], terms.residual, curvatures)  # type: ignore[arg-type]
 
     def _moments(self, observed: Observed, predictor: Array) -> Sums:
-        self._require_range(observed.y)
-        weight = np.broadcast_to(observed.weight, observed.y.shape)
-        cases = np.broadcast_to(observed.frequency, weight.shape).sum()
-        return Sums(np.array([weight.sum(), cases, weight @ observed.y, weight @ (1 - observed.y)]))
+        y, weight = observed.y, observed.weight
+        allowed = self._family.allows(y, y)
+        return Sums([weight, observed.frequency, weight * y, weight * (1 - y), 1.0 - allowed])
+
+    def _range_sums(self, observed: Observed, _: Array) -> Sums:
+        self._require_range(np.asarray(observed.y))
+        return Sums([])
 
     def _start_sums(
         self, mean: float, shrinkage: float, observed: Observed, predictor: Array
     ) -> Sums:
-        with np.errstate(all="ignore"):  # a Gaussian response may lie outside its link's range
-            eta = self.curve.of(observed.y + shrinkage * (mean - observed.y)) - observed.offset
-        eta = np.nan_to_num(eta, posinf=0.0, neginf=0.0)
-        return Sums(np.zeros(1), eta * observed.weight)
+        eta = self.curve.of(observed.y + shrinkage * (mean - observed.y)) - observed.offset
+        # A Gaussian response may lie outside the range of its link.
+        return Sums([], np.where(np.abs(eta) < np.inf, eta, 0.0) * observed.weight)
 
     def _mean_response(self, rows: WhitenedRows) -> _Moments:
         zeros = np.zeros_like(rows.base.theta)
-        total, cases, weighted, rest = rows.totals(zeros, self._moments).numbers
+        total, cases, weighted, rest, outside = rows.totals(zeros, self._moments).numbers
+        if outside:
+            rows.totals(zeros, self._range_sums)
         # These are sums of zeros, so rounding cannot hide a response with one value.
         if (weighted == 0 and self.family != "gaussian") or (self.counts_events() and rest == 0):
             where, cure = "data", "Check the response."
@@ -286,18 +290,22 @@ class Glm(Estimator):
                 break
         else:
             raise self._no_convergence()
+        earlier = totals.grams[0], np.zeros_like(t)
+        quadratic = self._observed_information or self.link == self._family.canonical
         for count in range(_MOST_STEPS):
             values, vectors = np.linalg.eigh(totals.grams[0])
             step = vectors @ (
                 totals.gradient @ vectors / np.maximum(values, 1e-14 * values[-1] + 1e-300)
             )
-            if step @ totals.gradient < 1e-10 * unit:
+            if (gain := step @ totals.gradient) < 1e-10 * unit or (
+                gain < 1e-4 * unit and quadratic and _has_settled(values, vectors, step, *earlier)
+            ):
                 return t + step, totals, step
             firm = values > 1e-9 * values[-1]
             rest = np.square(totals.gradient @ vectors[:, firm]) @ (1 / values[firm])
             if count >= _PATIENCE and not firm.all() and rest < 1e-10 * unit:
                 return t, totals, None
-            loss = totals.numbers[0]
+            loss, curvature = totals.numbers[0], totals.grams[0]
             for _ in range(_MOST_HALVINGS):
                 totals = rows.totals(t + step, self._step_sums)
                 if totals.numbers[0] <= loss + 1e-12 * abs(loss):
@@ -305,7 +313,7 @@ class Glm(Estimator):
                 step /= 2
             else:
                 break
-            t = t + step
+            t, earlier = t + step, (curvature, step)
         raise self._no_convergence()
 
     def _no_convergence(self) -> DataError:
@@ -445,9 +453,11 @@ class Glm(Estimator):
         self, pilot: Estimate, variance: float, residual: float, block: Submatrix
     ) -> tuple[Array, Array]:
         """The floors keep every row within reach, however sure of it the pilot is."""
+        if not (block.logical and self._family.allows(0, 1)):
+            self._require_range(np.asarray(block.response))
         predictor = block.times(Linear(block.layout, pilot.coefficients))
         terms = self.terms(block.observed, predictor, pilot)
-        weights = np.asarray(terms.variance + 1e-3 * variance)
+        weights = cast(Array, terms.variance + 1e-3 * variance)
         return weights, (np.abs(terms.residual) + _BY_DESIGN * residual) / np.sqrt(weights)
 
     def statsmodels_family(self) -> Any:
@@ -464,14 +474,11 @@ class Glm(Estimator):
 
     def _fit_sums(self, scale: float, observed: Observed, predictor: Array) -> Sums:
         family, (y, weight, offset, frequency, trials) = self.statsmodels_family(), observed
-        mean = self.mean(predictor + offset)
-        pearson = np.sum(weight * (y - mean) ** 2 / family.variance(mean))
-        with np.errstate(all="ignore"):  # as with a scale of 0, or a quasi-likelihood at y = 0
-            deviance = family.deviance(y, mean, var_weights=weight)
-            family.n = trials  # only the binomial reads it
-            own = weight / (frequency * trials)
-            likelihood = np.sum(frequency * family.loglike_obs(y, mean, own, scale))
-        return Sums(np.array([deviance, pearson, likelihood]))
+        y, mean = np.asarray(y), np.asarray(self.mean(predictor + offset))
+        deviance = np.square(family.resid_dev(y, mean, var_weights=weight))
+        family.n = trials  # only the binomial reads it
+        likelihood = frequency * family.loglike_obs(y, mean, weight / (frequency * trials), scale)
+        return Sums([deviance, weight * (y - mean) ** 2 / family.variance(mean), likelihood])
 
     def fit_sums(self, population: Population, estimate: Estimate, scale: float) -> list[float]:
         """The deviance, Pearson's statistic, and the log-likelihood at this scale."""
@@ -486,6 +493,19 @@ class Glm(Estimator):
         found += self.fit_sums(plain, self.on_census(Census.of(plain)), estimate.scale)
         names = "deviance pearson_chi2 llf null_deviance null_pearson_chi2 llnull"
         return dict(zip(names.split(), found, strict=True))
+
+
+def _has_settled(values: Array, vectors: Array, step: Array, before: Array, last: Array) -> bool:
+    """Whether this step will change no digit of the curvature that counts, judging by the last.
+
+    Newton's step is then exact to those digits too, so no further pass is needed.
+    """
+    if values[0] <= 0:
+        return False
+    root = vectors / np.sqrt(values)
+    change = np.linalg.norm(root.T @ before @ root - np.eye(len(step)), 2)
+    now, then = (np.linalg.norm(each @ vectors * np.sqrt(values)) for each in (step, last))
+    return bool(change * now < 2e-7 * then)
 
 
 def _pilot_size(design: Design) -> int:

@@ -38,6 +38,7 @@ def minimise_check_loss(z: Array, y: Array, q: float) -> Array:
     t, size = np.zeros(z.shape[1]), float(np.median(np.abs(y[y != 0]))) if y.any() else 0.0
     if not size:
         return t
+    z, y = np.asfortranarray(z), np.ascontiguousarray(y)  # which halves the time of each step
     a, slack = np.full(len(y), 1 - q), np.full(len(y), q)
     above, below = np.maximum(y, 0.0) + 0.1 * size, np.maximum(-y, 0.0) + 0.1 * size
     # Next to a heap of tied rows the method needs as many steps as its theory allows for, about

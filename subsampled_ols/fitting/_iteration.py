@@ -14,7 +14,7 @@ import numpy as np
 
 from subsampled_ols._helpers.linalg import weighted_gram
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import Linear, Submatrix, Whitening, add_pieces
+from subsampled_ols.design import Linear, Submatrix, Whitening, add_pieces, row_sums
 from subsampled_ols.fitting._estimator import Estimate
 from subsampled_ols.fitting._least_squares import LeastSquares
 from subsampled_ols.formula import Observed
@@ -22,9 +22,9 @@ from subsampled_ols.sampling import Census, Population, Subsample
 
 
 class Sums(NamedTuple):
-    """What to add up: numbers, u for Σ u z, and any number of arrays v for Σ v zz'."""
+    """What to add up over the rows: numbers, u for Σ u z, and any number of v for Σ v zz'."""
 
-    numbers: Array
+    numbers: Sequence[Array | float]
     residual: Array | None = None
     curvatures: Sequence[Array] = ()
 
@@ -79,19 +79,22 @@ class HeldRows(WhitenedRows):
         self.observed = Observed(sample.y, weight, sample.offset, frequency)
 
     def totals(self, t: Array, summand: Summand) -> Totals:
-        numbers, residual, curvatures = summand(self.observed, self.z @ t)
-        gradient = np.zeros(len(t)) if residual is None else residual @ self.z
-        return Totals(numbers, gradient, [weighted_gram(self.z, v) for v in curvatures])
+        with np.errstate(all="ignore"):  # a trial step may give an impossible mean
+            numbers, residual, curvatures = summand(self.observed, self.z @ t)
+            gradient = np.zeros(len(t)) if residual is None else residual @ self.z
+            grams = [weighted_gram(self.z, v) for v in curvatures]
+            return Totals(row_sums(numbers, len(self.z)), gradient, grams)
 
 
 def _on_block(
     whitening: Whitening, line: Linear, summand: Summand, block: Submatrix
 ) -> list[Array]:
-    numbers, residual, curvatures = summand(block.observed, block.times(line))
-    gradient = (
-        np.zeros(block.layout.width) if residual is None else block.transposed_times(residual)
-    )
-    return [numbers, gradient, *whitening.pieces(block, *curvatures)]
+    block = block.deferred()
+    with np.errstate(all="ignore"):
+        numbers, residual, curvatures = summand(block.observed, block.times(line))
+        gradients = [] if residual is None else [residual]
+        swept, pieces = whitening.sweep(block, *curvatures, sums=numbers, gradients=gradients)
+    return [swept.sums, sum(swept.gradients, np.zeros(block.layout.width)), *pieces]
 
 
 class StreamedRows(WhitenedRows):

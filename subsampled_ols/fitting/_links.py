@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import exp
 
 
 def _logistic(eta: Array) -> Array:
-    out = exp(-eta)
+    out = np.exp(-eta)
     out += 1.0
     return np.reciprocal(out, out=out)
 
@@ -49,7 +48,6 @@ _LINKS = {
         lambda e, m: m * (1 - m) * (1 - 2 * m),
         lambda m: np.log(m / (1 - m)),
         (-600, 600),
-        lambda e: _logistic(-e),
     ),
     "probit": Link(
         _normal_cdf,
@@ -67,7 +65,7 @@ _LINKS = {
         (-300, 5.5),
         lambda e: np.exp(-np.exp(e)),
     ),
-    "log": Link(exp, lambda e, m: m, lambda e, m: m, np.log, (-300, 300)),
+    "log": Link(np.exp, lambda e, m: m, lambda e, m: m, np.log, (-300, 300)),
     "loglog": Link(
         lambda e: np.exp(-np.exp(-e)),
         lambda e, m: m * np.exp(-e),

@@ -102,17 +102,18 @@ class Quantile(Estimator):
 
     def _loss_sums(self, observed: Observed, predictor: Array) -> Sums:
         residual = observed.y - predictor
-        loss = check_loss(residual * observed.weight, self.q)
-        return Sums(np.array([loss]), (self.q - (residual < 0)) * observed.weight)
+        score = (self.q - (residual < 0)) * observed.weight
+        return Sums([score * residual], score)
 
-    def _sums(self, density: Density, grams: int, observed: Observed, lines: Array) -> Sums:
+    def _loss_alone(self, observed: Observed, predictor: Array) -> Sums:
+        return Sums(self._loss_sums(observed, predictor).numbers)
+
+    def _sums(self, density: Density, observed: Observed, lines: Array) -> Sums:
         """The loss, the density, and the weight of the rows on the fit and of all."""
-        residual, terms = observed.y - lines[:, 0], self._terms(density, observed, lines)
-        weight = np.broadcast_to(observed.weight, residual.shape)
-        loss = check_loss(residual * weight, self.q)
-        tied = weight @ (np.abs(residual) <= 1e-6 * density.bandwidth)
-        numbers = np.array([loss, np.sum(terms.curvature), tied, weight.sum()])
-        return Sums(numbers, terms.residual, [np.asarray(terms.curvature), weight**2][:grams])
+        terms, weight = self._terms(density, observed, lines), observed.weight
+        tied = weight * (np.abs(observed.y - lines[:, 0]) <= 1e-6 * density.bandwidth)
+        numbers = [*self._loss_alone(observed, lines[:, 0]).numbers, terms.curvature, tied, weight]
+        return Sums(numbers, terms.residual, [cast(Array, terms.curvature)])
 
     def _solve(self, rows: HeldRows) -> tuple[Array, float]:
         """The solution beside the line for log |e|, and the sparsity of the scaled residuals."""
@@ -179,7 +180,7 @@ class Quantile(Estimator):
         rows = HeldRows(sample)
         t, sparsity = self._solve(rows)
         density, count = Density.of(self.q, sparsity, sample.draw.weight, len(t)), len(sample.y)
-        totals = rows.totals(t, partial(self._sums, density, 1))
+        totals = rows.totals(t, partial(self._sums, density))
         estimate, root = self._estimate(rows, t, density, count, totals, self._heap(rows, t, count))
         return estimate, rows.z @ root
 
@@ -191,18 +192,21 @@ class Quantile(Estimator):
         first = HeldRows(DrawnSample.of(population, scheme, r, False, 0))
         t, sparsity = self._solve(first)
         heap, t = self._heap(first, t, census.n), rows.exact.upper @ first.base.root @ t
-        density, totals = Density.of(self.q, sparsity, census.n, len(t)), None
+        density = Density.of(self.q, sparsity, census.n, len(t))
         if not small:
-            t[:, 0], totals = self._exact(rows, t.copy(), density, band)
-        totals = totals or rows.totals(t, partial(self._sums, density, 2))
+            t[:, 0] = self._exact(rows, t.copy(), density, band)
+        totals = rows.totals(t, partial(self._sums, density))
         estimate, root = self._estimate(rows, t, density, census.n, totals, heap)
-        return replace(estimate, model_based=root.T @ totals.grams[1] @ root)
+        meat = np.eye(len(t))  # without weights, that of the whitened rows
+        if census.design.weighted:
+            meat = rows.totals(t[:, 0], _squared_weights).grams[0]
+        return replace(estimate, model_based=root.T @ meat @ root)
 
     def _approach(
         self, rows: StreamedRows, t: Array, kernel: Density, band: int
     ) -> tuple[Array, Array]:
         """Newton steps with the kernel's curvature, until a step would flip few residuals."""
-        first = totals = rows.totals(t, partial(self._sums, kernel, 1))
+        first = totals = rows.totals(t, partial(self._sums, kernel))
         density, weight = first.numbers[1], first.numbers[3] / rows.data.n
         t, damping = t[:, 0], 1.0
         for _ in range(_MOST_STEPS):
@@ -222,9 +226,8 @@ class Quantile(Estimator):
         t: Array,
         kernel: Density,
         band: int,
-    ) -> tuple[Array, Totals | None]:
+    ) -> Array:
         """Summing rows can only lower the loss, so an equal loss proves the optimum."""
-        line, final = t[:, 1], partial(self._sums, kernel, 2)
         t, (loss, density, weight) = self._approach(rows, t, kernel, band)
         root, layout = rows.base.root, rows.whitening.layout
         reach = band / (2 * density * np.sqrt(rows.data.n * len(t) / weight))
@@ -238,14 +241,14 @@ class Quantile(Estimator):
             z, y = reduced[:, :-1], reduced[:, -1]
             step = minimise_check_loss(z, y, self.q)
             least = check_loss(y - z @ step, self.q)
-            totals = rows.totals(np.column_stack([t + step, line]), final)
-            if totals.numbers[0] <= least * (1 + 1e-12):
-                return t + step, totals
-            if loss <= least * (1 + 1e-12):
-                return t, None
-            if totals.numbers[0] < loss:
-                t, loss = t + step, totals.numbers[0]
-            if not np.isfinite(reach := 3 * reach) or (groups := 8 * groups) > 8**20:
+            (reached,) = rows.totals(t + step, self._loss_alone).numbers
+            if min(reached, loss) <= least * (1 + 1e-12):
+                return t + step if reached <= least * (1 + 1e-12) else t
+            # After a step most of the way, the same band about the new fit is usually enough.
+            wider = 1 if reached - least < (loss - least) / 20 else 3
+            if reached < loss:
+                t, loss = t + step, reached
+            if not np.isfinite(reach := wider * reach) or (groups := 8 * groups) > 8**20:
                 raise DataError(
                     "The quantile fit did not converge. Check for enormous values, or fit a sample."
                 )
@@ -255,11 +258,21 @@ class Quantile(Estimator):
         plain = population.constant_only()
         losses = [
             StreamedRows(each)
-            .totals(each.exact.upper @ fitted.coefficients, self._loss_sums)
+            .totals(each.exact.upper @ fitted.coefficients, self._loss_alone)
             .numbers[0]
             for each, fitted in ((population, estimate), (plain, self.on_census(Census.of(plain))))
         ]
         return {"prsquared": float(1 - losses[0] / losses[1]) if losses[1] else np.nan}
+
+
+def _squared_weights(observed: Observed, _: Array) -> Sums:
+    return Sums([], None, [np.square(observed.weight)])
+
+
+def _distinct(rows: Array) -> Array:
+    """A code for each distinct row. Sorting rows as bytes is far quicker than as numbers."""
+    whole = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}")
+    return np.unique(whole.ravel(), return_inverse=True)[1]
 
 
 def _reduced(
@@ -277,19 +290,23 @@ def _reduced(
 
     Equal rows are merged. Rows tied on the fit may be countless, so they are summed in groups.
     """
-    block = build(layout, values)
+    block = build(layout, values).deferred()
     residual = block.response - block.times(Linear(layout, root @ t))
     near = np.square(residual) <= reach**2 * block.squares(leverage)[0] + tiny**2
-    sides = np.zeros((2, len(t) + 1))
-    for side, outside in zip(sides, ((residual > 0) & ~near, (residual < 0) & ~near), strict=True):
-        weight = outside * np.float64(1) * block.weight
-        side[:] = np.append(block.transposed_times(weight)[: len(root)] @ root, weight @ residual)
+    weights = [
+        (side & ~near) * np.float64(1) * block.weight for side in (residual > 0, residual < 0)
+    ]
+    swept = block.sweep(
+        rows=[residual, near], sums=[k * residual for k in weights], gradients=weights
+    )
+    sides = np.column_stack([np.array(swept.gradients)[:, : len(root)] @ root, swept.sums])
+    residual, near = swept.rows
     if not len(ranks := np.flatnonzero(near)):
         return sides, np.zeros((0, len(t) + 1))
     chosen = source.take(values.rows.positions(ranks) - source.start)
     x, observed = observed_rows(layout.design, evaluate(layout.design.used, chosen))
     rows = np.column_stack([x @ root, residual[ranks]])
-    labels = np.unique(np.column_stack([x, observed.y]), axis=0, return_inverse=True)[1].ravel()
+    labels = _distinct(np.column_stack([x, observed.y]))
     tied = np.abs(rows[:, -1]) <= tiny
     if len(distinct := np.unique(labels[tied])) > groups:
         labels[tied] = len(rows) + np.searchsorted(distinct, labels[tied]) * groups // len(distinct)

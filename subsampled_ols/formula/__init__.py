@@ -23,6 +23,7 @@ from subsampled_ols.formula.evaluation._extras import (
     row_extras,
 )
 from subsampled_ols.formula.evaluation._rows import CompleteRows, changed, require_finite
+from subsampled_ols.formula.evaluation._screen import Screen, Screened
 from subsampled_ols.formula.learning._learn import Learnt, learn, open_rows, probe
 from subsampled_ols.formula.learning._planned import AllRows
 from subsampled_ols.formula.parsing._algebra import parse

@@ -90,7 +90,8 @@ class SamplingOptions:
         if not (free and small_enough_for_full(data.rows.count or data.source.n_rows, p)):
             rows = data.source.n_rows
             _require_room(data.design, min(self.r or default_size(rows, p), rows))
-            population.distribution(scheme)  # its pass counts the complete rows
+            sums = estimator.has_exact_tests() and wants_population_meat(scheme, inference.kind)
+            population.distribution(scheme, sums=sums)  # its pass counts the complete rows
         if free and small_enough_for_full(data.rows.count or data.source.n_rows, p):
             return Census.of(population)
         r = self.r or default_size(data.n, p)

@@ -24,7 +24,7 @@ from subsampled_ols.errors import DataError
 from subsampled_ols.fitting import Fit
 from subsampled_ols.formula import Observed, Values, columns_of, evaluate
 from subsampled_ols.planning._guesses import DRAWS, Doubt, pilot_rows
-from subsampled_ols.sampling import METHODS, GramInverse, Population, Scheme, Scorer
+from subsampled_ols.sampling import METHODS, GramInverse, Population, Scheme, Scored, Scorer
 from subsampled_ols.sources import Block, Column
 
 _SAFE_SHARES = np.linspace(0.2, 1.0, 33)
@@ -181,7 +181,7 @@ class ProxyScorer:
         losses = (1 / np.maximum(chances, 1e-9)) @ squares
         return factors[np.argmax(losses <= _MOST_LOSS * losses[-1])]
 
-    def __call__(self, values: Values, block: Block) -> tuple[Array, Array]:
+    def __call__(self, values: Values, block: Block) -> Scored:
         rows = block.take(values.rows.positions() - block.start)
         simulated, leverage = self._simulated(rows)
-        return self._factors @ [simulated, self._safe(rows)], leverage
+        return Scored(self._factors @ [simulated, self._safe(rows)], leverage)

@@ -22,4 +22,10 @@ from subsampled_ols.sampling.scoring._scheme import (
     default_size,
     small_enough_for_full,
 )
-from subsampled_ols.sampling.scoring._scores import GramInverse, Scorer, leverage_map, residual_map
+from subsampled_ols.sampling.scoring._scores import (
+    GramInverse,
+    Scored,
+    Scorer,
+    leverage_map,
+    residual_map,
+)

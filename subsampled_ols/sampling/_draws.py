@@ -89,9 +89,12 @@ def _pick(
 
 
 def _gather(
-    distribution: Distribution, picker: Callable[[RowScores, Block | None], _Pick]
+    distribution: Distribution,
+    picker: Callable[[RowScores, Block | None], _Pick],
+    *,
+    few: bool = False,
 ) -> _Pick:
-    picks = list(distribution.visit(picker, "Drawing"))
+    picks = list(distribution.visit(picker, "Drawing", few=few))
     blocks = [pick.block for pick in picks if pick.block is not None]
     return _Pick(
         np.concatenate([pick.position for pick in picks]),
@@ -119,7 +122,7 @@ def with_replacement(distribution: Distribution, r: int, seed: int) -> tuple[Dra
         start: uniform[cuts[k] : cuts[k + 1]] - edges[k]
         for k, start in enumerate(distribution.starts.tolist())
     }
-    pick = _gather(distribution, partial(_pick_by_mass, mixture, masses))
+    pick = _gather(distribution, partial(_pick_by_mass, mixture, masses), few=True)
     first = np.flatnonzero(np.diff(pick.position, prepend=-1))
     count = np.diff(first, append=len(pick.position))
     return _finish(pick, first, count, float(r), replace=True)

@@ -9,12 +9,21 @@ import numpy as np
 from subsampled_ols._helpers import linalg
 from subsampled_ols._helpers.linalg import Solution
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import DesignData, Layout, Submatrix, add_pieces, build
+from subsampled_ols.design import (
+    DesignData,
+    Layout,
+    Linear,
+    Submatrix,
+    add_pieces,
+    build,
+    screen_for,
+)
 from subsampled_ols.formula import Values
 from subsampled_ols.sources import Block
 
 _SMALL_CELLS = 50_000  # below this QR takes no time, so its last digits come free
 _MOST_KEPT_COLUMNS = 100
+_MOST_REDUNDANT = 100
 
 
 def _gram(block: Submatrix) -> list[Array]:
@@ -45,6 +54,32 @@ def _triangle(block: Submatrix) -> Array:
     return linalg.triangle(block.dense if block.weights is None else _rooted(block))
 
 
+def _leftovers(combinations: Linear, block: Submatrix) -> list[Array]:
+    """For each combination c of the columns, Σ w (x'c)² and X'W X c."""
+    block = block.deferred()
+    found = block.times(combinations)
+    columns = [found[:, k] for k in range(combinations.dense.shape[1])]
+    weighted = [column * block.weight for column in columns]
+    swept = block.sweep(sums=list(map(operator.mul, columns, weighted)), gradients=weighted)
+    return [swept.sums, np.array(swept.gradients)]
+
+
+def _without_redundant(
+    data: DesignData, layout: Layout, gram: Array, shifted_by: Array
+) -> Solution | None:
+    """The Gram matrix suggests which columns depend on others. A pass shows whether that is exact,
+    to the digits that QR would ask for."""
+    design = data.design
+    solution = linalg.from_gram_of_independent(gram, shifted_by, design.indicators, design.constant)
+    if solution is None or solution.null.shape[1] > _MOST_REDUNDANT:
+        return None
+    job = partial(_leftovers, Linear(layout, solution.null))
+    squares, gradients = data.fold(layout, job, add_pieces, "Redundant columns", padded=True)
+    left = squares - np.square(gradients[:, : design.p] @ solution.root).sum(axis=1)
+    noise = linalg.noise(np.sqrt(gram.diagonal()[: design.p]), shifted_by) @ np.abs(solution.null)
+    return solution if (left <= noise**2).all() else None
+
+
 def factor_all_rows(data: DesignData) -> Solution:
     design = data.design
     small = data.source.n_rows * design.p <= _SMALL_CELLS
@@ -55,11 +90,12 @@ def factor_all_rows(data: DesignData) -> Solution:
             data.block_grams = dict(data.rows.map(job, "Gram matrix", layout.block_rows))
             pieces = reduce(add_pieces, data.block_grams.values())
         else:
-            pieces = data.fold(layout, _gram, add_pieces, "Gram matrix", padded=True)
+            screen = screen_for(layout, gram=True)
+            pieces = data.fold(layout, _gram, add_pieces, "Gram matrix", padded=True, screen=screen)
         gram = layout.assemble(pieces)
-        solution = linalg.from_gram(
-            gram, _shifted_by(data, lambda c: c @ gram[: len(c), : len(c)] @ c), design.indicators
-        )
+        shifted_by = _shifted_by(data, lambda c: c @ gram[: len(c), : len(c)] @ c)
+        solution = linalg.from_gram(gram, shifted_by, design.indicators)
+        solution = solution or _without_redundant(data, layout, gram, shifted_by)
         if solution is not None:
             return solution
     layout = Layout(design, response=True, dense=True)

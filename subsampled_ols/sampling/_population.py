@@ -53,24 +53,27 @@ class Population:
         design = replace(self.data.design, **CONSTANT_ONLY)
         return Population(DesignData(design, self.data.rows))
 
-    def distribution(self, scheme: Scheme) -> Distribution:
+    def distribution(self, scheme: Scheme, *, sums: bool = False) -> Distribution:
+        """``sums`` says that least squares' population form will be wanted too."""
         with self._lock:
             if self._edition != self.data.source.edition:
                 self._distributions, self._edition = {}, self.data.source.edition
-            found = self._distributions.pop(scheme, None) or self._compute(scheme)
+            found = self._distributions.pop(scheme, None) or self._compute(scheme, sums)
             self._distributions[scheme] = found  # last in the order: most recently used
             while len(self._distributions) > min(max(2, _CACHED_ROWS // found.n), _MOST_CACHED):
                 del self._distributions[next(iter(self._distributions))]
             return found
 
-    def _compute(self, scheme: Scheme) -> Distribution:
+    def _compute(self, scheme: Scheme, sums: bool) -> Distribution:
         data = self.data
         if not scheme.uses_leverage:
             return Distribution(data, Scorer(data.design, scheme, None), scheme)
         sketch = scheme.scores == "sketch" or (scheme.scores == "auto" and sketch_is_cheaper(data))
         if sketch and (sketched := sketched_distribution(data, scheme)) is not None:
             return sketched
-        return Distribution(data, Scorer(data.design, scheme, self.gram_inverse()), scheme)
+        return Distribution(
+            data, Scorer(data.design, scheme, self.gram_inverse(), sums=sums), scheme
+        )
 
 
 class PilotedPopulation(Population):
@@ -85,9 +88,9 @@ class PilotedPopulation(Population):
     def exact(self) -> Solution:
         return self._linear.exact
 
-    def _compute(self, scheme: Scheme) -> Distribution:
+    def _compute(self, scheme: Scheme, sums: bool) -> Distribution:
         if scheme.method == "UNIF" and not scheme.uses_leverage:
-            return super()._compute(scheme)
+            return super()._compute(scheme, sums)
         cheaper = scheme.scores == "auto" and sketch_is_cheaper(self.data)
         inverse = self.pilot(scheme.scores == "sketch" or cheaper)
         return Distribution(self.data, Scorer(self.data.design, scheme, inverse), scheme)
@@ -100,5 +103,5 @@ class ScoredPopulation(Population):
         super().__init__(data)
         self._scorer = scorer
 
-    def _compute(self, scheme: Scheme) -> Distribution:
+    def _compute(self, scheme: Scheme, sums: bool) -> Distribution:
         return Distribution(self.data, self._scorer, scheme)

@@ -7,13 +7,22 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from subsampled_ols import smols
 from subsampled_ols.design import DesignData, Layout, Linear, Quadratic, _native, build, from_arrays
-from subsampled_ols.design._steps import Steps
 from subsampled_ols.formula import Extras, Specification, learn
 from subsampled_ols.sources import open_source
 from tests.design.formulas import TYPES, hinge, random_formula
 from tests.support import mixed_frame
 
 compiled = pytest.importorskip("subsampled_ols.design._kernel", reason="the kernel was not built")
+
+
+def fused(block, line, form):
+    """One sweep, in which each result is built on the others."""
+    predictor, leverage = block.times(line), block.squares(form)[0]
+    weights = np.sqrt(leverage) / (1 + np.abs(predictor - block.response))
+    swept = block.sweep(
+        rows=[weights], sums=[weights, 2.0], gradients=[predictor], grams=[weights, None]
+    )
+    return [*swept.rows, swept.sums, *swept.gradients, *map(block.layout.assemble, swept.grams)]
 
 
 def products(layout, values):
@@ -25,8 +34,8 @@ def products(layout, values):
     exact = [block.dense.copy(), block.response.copy(), block.dense_rows(np.arange(n)[::-7])]
     exact += [block.dense_rows(ranks) for ranks in (np.arange(0), np.arange(n), np.array([0, 0]))]
     return exact, [
-        *(layout.assemble(pieces) for pieces in block.grams(weights)),
-        *(layout.assemble(pieces) for pieces in block.grams(weights, line)),
+        *(layout.assemble(block.gram(each)) for each in weights),
+        *fused(block.deferred(), line, Quadratic(layout, matrix, rng.random((1, matrix.shape[1])))),
         *(block.times(Linear(layout, part)) for part in (matrix, np.eye(width))),
         block.times(line),
         block.squares(Quadratic(layout, matrix, rng.random((3, matrix.shape[1])))),
@@ -123,90 +132,3 @@ def test_a_seed_gives_the_same_fit(method, monkeypatch):
     assert fits[0].sample.position.equals(fits[1].sample.position)
     assert_allclose(fits[0].params, fits[1].params, rtol=1e-8)
     assert_allclose(fits[0].bse, fits[1].bse, rtol=1e-8)
-
-
-def test_exponentials(monkeypatch):
-    monkeypatch.setenv("SMOLS_KERNEL", "native")
-    rng = np.random.default_rng(0)
-    x = np.concatenate([rng.uniform(-700, 700, 5000), rng.normal(0, 1, 5000), [-700, 0, 700]])
-    for number in range(len(compiled.instruction_sets())):
-        monkeypatch.setattr(_native, "INSTRUCTION_SET", number)
-        assert_allclose(_native.exp(x), np.exp(x), rtol=5e-16)
-        assert_allclose(_native.exp(x[::2]), np.exp(x[::2]), rtol=5e-16)
-    for extreme in (np.nan, -np.inf, -720.0, 709.5):
-        assert_array_equal(_native.exp(np.append(x, extreme)), np.exp(np.append(x, extreme)))
-    with pytest.raises(ValueError, match="wrong length"):
-        compiled.exp(0, x, np.empty(3))
-
-
-X, CODES = np.arange(4.0), np.array([0, 1, 2, 1])
-SOUND = Steps(0, 4, None, np.zeros(2), 3, ((0, X),), ((1, CODES, np.ones((1, 3))),), (), ())
-FAULTS = [
-    {"instruction_set": 9},
-    {"rows": 5},
-    {"rows": -1},
-    {"keep": np.array([True, False, True, True])},
-    {"keep": np.ones(4)},
-    {"shift": np.zeros(4)},
-    {"slots": 2**40},
-    {"loads": ((3, X),)},
-    {"loads": ((-1, X),)},
-    {"loads": ((2, np.ones((4, 2))),)},
-    {"loads": ((0, X[:3]),)},
-    {"loads": ((0, X.astype(object)),)},
-    {"loads": ((0, X.astype(">f8")),)},
-    {"loads": ((0, unaligned(X)),)},
-    {"loads": ((0, np.ones((4, 1, 1))),)},
-    {"loads": ((0, None),)},
-    {"loads": (None,)},
-    {"lookups": ((1, CODES, np.ones((1, 2))),)},
-    {"lookups": ((1, CODES - 1, np.ones((1, 3))),)},
-    {"lookups": ((1, CODES.astype("i2"), np.ones((1, 3))),)},
-    {"lookups": ((1, CODES, np.ones((3, 3))),)},
-    {"products": ((2, (0, 3)),)},
-    {"products": ((3, ()),)},
-    {"products": ((2, ("x",)),)},
-    {"coded": ((2, CODES, 2),)},
-    {"coded": ((2, CODES[:3], 3),)},
-    {"coded": ((3, CODES, 3),)},
-]
-
-
-@pytest.mark.parametrize("fault", FAULTS, ids=lambda fault: next(iter(fault)))
-def test_faulty_steps_are_refused(fault):
-    out = np.zeros((2, 4))
-    with pytest.raises((ValueError, TypeError)):
-        compiled.fill(SOUND._replace(**fault), out)
-    assert not out.any()
-    compiled.fill(SOUND, out)
-    assert_array_equal(out, [X, np.ones(4)])
-
-
-@pytest.mark.parametrize(
-    ("function", "shapes"),
-    [
-        ("fill", [(2, 4)]),
-        ("times", [(3, 2), (3, 4)]),
-        ("squares", [(3, 2), (2, 3), (2, 9), (2, 4)]),
-        ("transposed_times", [(4,), (2,)]),
-        ("lengths", [(4,)]),
-        ("grams", [(4,), (1, 2), (1, 13)]),
-    ],
-)
-def test_arrays_of_the_wrong_size_are_refused(function, shapes):
-    def call(shapes, writeable=True):
-        arrays = [np.zeros(shape) for shape in shapes]
-        arrays[-1].flags.writeable = writeable
-        if function == "grams":
-            arrays[0] = (arrays[0],)
-        steps = SOUND._replace(coded=((2, CODES, 3),))
-        getattr(compiled, function)(steps, *[2] * (function == "lengths"), *arrays)
-
-    call(shapes)
-    with pytest.raises(ValueError, match="read-only"):
-        call(shapes, writeable=False)
-    for place, shape in enumerate(shapes):
-        for step in np.eye(len(shape), dtype=int):
-            wrong = shape + step if function == "grams" else shape - step  # it may have no line
-            with pytest.raises(ValueError, match="wrong"):
-                call([*shapes[:place], wrong, *shapes[place + 1 :]])

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from subsampled_ols import RankWarning, SubsampledOLS, smols
+from subsampled_ols.sampling import _exact
 from tests.support import FLIGHT_MODEL, assert_same_fit, mixed_frame
 
 STATISTICS = (
@@ -100,3 +103,19 @@ def test_nist_within_one_digit_of_plain_qr(name, data_dir):
     q, r = np.linalg.qr(x)
     plain = correct_digits(scipy.linalg.solve_triangular(r, q.T @ y), certified)
     assert correct_digits(SubsampledOLS(y, x).fit("FULL").params, certified) > plain - 1
+
+
+@pytest.mark.parametrize("others", ["", " + h"])
+@pytest.mark.parametrize(("noise", "redundant"), [(0.0, True), (1e-6, False)])
+def test_only_a_nearly_redundant_column_needs_qr(others, noise, redundant, monkeypatch):
+    frame, factored = mixed_frame(60_000), []
+    wobble = np.random.default_rng(0).standard_normal(len(frame))
+    frame["both"] = 2 * frame.x - frame.z + noise * wobble
+    triangle = _exact._triangle
+    monkeypatch.setattr(_exact, "_triangle", lambda block: factored.append(1) or triangle(block))
+    with pytest.warns(RankWarning, match="both") if redundant else nullcontext():
+        found = smols(f"y ~ x + z + both{others}", frame, method="FULL")
+    expected = smf.ols(f"y ~ x + z{'' if redundant else ' + both'}{others}", frame).fit("qr")
+    assert bool(factored) != redundant
+    assert_allclose(found.ssr, expected.ssr, rtol=1e-8)
+    assert_allclose(found.params.dropna(), expected.params, rtol=1e-5)

@@ -132,6 +132,7 @@ def test_a_weighted_plan(truth, records, tmp_path):
 def test_the_correction_equals_the_dense_formula(truth, records):
     """Here every fit without one row is made afresh."""
     flipped = smf.ols("y ~ x + w", truth).fit().resid * np.sign(truth.x)  # no single λ suits it
+    flipped = flipped.clip(*flipped.quantile([0.01, 0.99]))  # far values would add to the error
     plan, proxy = measured(truth, r=100), {"y": "flipped", "w": "w_guess"}
     records = records.assign(flipped=flipped)
     found = smols("y ~ x + w", plan, proxy=proxy, population=records, cov_type="HC0")

@@ -22,6 +22,7 @@ from subsampled_ols import (
     smols,
 )
 from subsampled_ols._helpers import progress as progress_module
+from subsampled_ols.inference.covariances import _classical
 from subsampled_ols.sampling.scoring import _distribution
 from subsampled_ols.sources.arrow import _readers
 from subsampled_ols.sources.csv import _parser
@@ -148,6 +149,7 @@ def test_passes_and_columns_read(frame, tmp_path, monkeypatch, method, passes):
 
     monkeypatch.setattr(_readers, "parquet_batches", counting)
     monkeypatch.setattr(_distribution, "STORED_ROWS", 0)
+    monkeypatch.setattr(_classical, "small_enough_for_full", lambda n, p: False)
     smols("y ~ x + z", parquet(frame, tmp_path), method=method)
     assert finished == [["x", "y", "z"]] * passes
 

@@ -2,7 +2,9 @@
  *
  * The block is built a tile at a time. A tile holds a few hundred complete rows in "slots", each a
  * column of doubles. The first `width` slots are the design's columns; the others hold values
- * that only enter products. module.c checks every size and index here, and loops.h trusts them.
+ * that only enter products, or that a program computes. A program is a list of instructions, all of
+ * which run on one tile before the next is built. module.c checks every size and index here, and
+ * the loops trust them.
  */
 #include <stddef.h>
 #include <stdint.h>
@@ -53,7 +55,7 @@ typedef struct {
 typedef struct {
     Size size, count;    /* all rows, and the complete ones */
     const uint8_t *keep; /* which are complete; NULL if all are */
-    Size width;
+    Size width, slots;
     const double *shift;
     Size n_loads, n_lookups, n_products, n_coded;
     Load *loads;
@@ -64,25 +66,45 @@ typedef struct {
     /* The current tile: `rows` complete rows from rank `first`, which end before row `next`. */
     double *tile, *panel;
     Size capacity, stride, first, rows, padded, next;
+    Size screened; /* the rows that SCREEN has listed */
     Lines ahead;
 } Block;
 
-/* The products, compiled once for each instruction set. Results have a row to each column or map. */
+/* _program.py lists these in the same order, and says what each does. */
+typedef enum {
+    ADD, SUBTRACT, MULTIPLY, DIVIDE, MINIMUM, MAXIMUM, LESS, LESS_EQUAL, KEEP, ABSOLUTE, SQRT, EXP, LOG,
+    TAKE, STORE, SUM, SCREEN, IMAGE, SQUARES, LENGTHS, TRANSPOSED, GRAM, GROUP, OPERATIONS
+} Operation;
+
+/* A slot, whose step is one vector; a constant, whose step is 0; or nothing, at NULL. */
+typedef struct { double *at; Size step; } Operand;
+
+typedef struct {
+    Operation operation;
+    Size target, count; /* the slots that it writes, or that STORE or GROUP reads */
+    Operand first, second;
+    Matrix matrix, weights, tables, out;
+    const Size *codes;
+    double *sums; /* a Gram matrix's, while it runs */
+} Instruction;
+
+/* The loops, compiled once for each instruction set. */
 typedef struct {
     const char *name;
-    void (*fill)(Block *, Matrix out);
-    void (*times)(Block *, Matrix transposed, Matrix out);
-    void (*squares)(Block *, Matrix transposed, Matrix weights, Matrix tables, Matrix out);
-    void (*lengths)(Block *, Size columns, double *out);
-    void (*transposed_times)(Block *, const double *vector, double *out);
-    void (*grams)(Block *, const double **weights, Matrix line, double *sums, Matrix out);
-    void (*exp)(const double *in, double *out, Size count);
+    void (*sweep)(Block *, Instruction *program, Size count);
 } Loops;
+
+/* Load a vector once. Left to itself, GCC reads it from memory again for each product. */
+#ifdef __x86_64__
+#define HOLD(vector, value) do { (vector) = (value); __asm__("" : "+v"(vector)); } while (0)
+#else
+#define HOLD(vector, value) (vector) = (value)
+#endif
 
 static inline double *slot(const Block *b, Size number) { return b->tile + number * b->stride; }
 
 static inline double *row(Matrix matrix, Size number) {
-    return (double *)matrix.data + number * matrix.row_step;
+    return matrix.data ? (double *)matrix.data + number * matrix.row_step : NULL;
 }
 
 static inline void fetch_line(Lines *lines) {

@@ -1,4 +1,5 @@
-/* The products of a block, tile by tile. Vectors run down the rows of a column.
+/* The instructions that work on a whole tile, and the loop that runs a program. Vectors run down
+ * the rows of a column.
  *
  * module.c includes this file once for each instruction set, having defined
  *   SET     its name,
@@ -13,15 +14,20 @@
 #define TEXT(set) QUOTED(set)
 #define FUNCTION static TARGET
 #define INLINE static inline __attribute__((always_inline)) TARGET
+#define SPAN (DEPTH / 2 * 2) /* a depth that divides a tile */
 #define Vector NAMED(Vector)
 #define UNROLLED _Pragma("GCC unroll 4")
 #define VECTORS(doubles) ((Vector *)(doubles))
 #define UNALIGNED(doubles) ((NAMED(Unaligned) *)(doubles))
+/* The tile's vectors, while the next tile's lines are fetched from `ahead`. */
+#define EACH_VECTOR(i)                                                                           \
+    for (Size first = 0, end = b->padded / LANES; first < end; first += FETCH_EVERY, fetch_line(&ahead)) \
+        UNROLLED for (Size i = first; i < first + FETCH_EVERY; i++)
 
 typedef double Vector __attribute__((vector_size(8 * LANES), may_alias));
 typedef double NAMED(Unaligned) __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
-#include "exp.h"
+#include "arithmetic.h"
 #include "tile.h"
 
 INLINE double NAMED(total)(const Vector *vector) {
@@ -30,56 +36,77 @@ INLINE double NAMED(total)(const Vector *vector) {
     return sum;
 }
 
-/* The tile's share of an array with a number for each complete row, padded like the tile. */
-INLINE Vector *NAMED(share)(Block *b, const double *values, double *out) {
-    memcpy(out, values + b->first, b->rows * sizeof(double));
-    memset(out + b->rows, 0, (b->padded - b->rows) * sizeof(double));
-    return VECTORS(out);
+/* A slot as it enters a sum. Past the tile's rows, arithmetic may have left anything in it. */
+INLINE Vector *NAMED(trimmed)(Block *b, Operand x) {
+    if (x.at) memset(x.at + b->rows, 0, (b->padded - b->rows) * sizeof(double));
+    return VECTORS(x.at);
 }
 
-INLINE void NAMED(store)(Block *b, const double *column, double *out) {
-    memcpy(out + b->first, column, b->rows * sizeof(double));
-}
-
-FUNCTION void NAMED(fill)(Block *b, Matrix out) {
-    while (NAMED(advance)(b))
-        for (Size j = 0; j < b->width; j++) NAMED(store)(b, slot(b, j), row(out, j));
+/* List the rows in which a column of the data is not below `limit` in size, and make them zeros.
+ * The list starts with its length. The tally counts such rows by load, if that is NaN in them, and
+ * in its last place if none is. */
+FUNCTION void NAMED(screen)(Block *b, double limit, Size *list, Size *tally) {
+    const Size vectors = b->padded / LANES;
+    Vector *sizes = VECTORS(b->panel);
+    memset(sizes, 0, b->padded * sizeof(double));
+    for (const Load *load = b->loads; load < b->loads + b->n_loads; load++)
+        for (Size j = 0; j < load->values.columns && load->values.type <= F32; j++) {
+            const Vector *x = VECTORS(slot(b, load->slot + j));
+            UNROLLED for (Size i = 0; i < vectors; i++) sizes[i] += MAGNITUDE(x[i]);
+        }
+    Size places[MOST_ROWS + 1], found = 0;
+    for (Size i = 0; i < b->rows; i++) { /* without a branch, which the gaps would mislead */
+        places[found] = i;
+        found += !(b->panel[i] < limit);
+    }
+    for (Size k = 0; k < found; k++) {
+        for (Size n = 0; n < b->n_loads; n++) {
+            int missing = 0;
+            for (Size j = 0; j < b->loads[n].values.columns; j++)
+                missing |= __builtin_isnan(slot(b, b->loads[n].slot + j)[places[k]]);
+            tally[n] += missing;
+        }
+        tally[b->n_loads] += !__builtin_isnan(b->panel[places[k]]);
+        for (Size j = 0; j < b->width; j++) slot(b, j)[places[k]] = 0;
+        if (b->screened < b->count) list[++b->screened] = b->first + places[k];
+    }
+    *list = b->screened;
 }
 
 /* X M and sums of its squares ------------------------------------------------------------------ */
 
-/* `count` columns of X M, from column k on, go into the panel. If there are `maps`, their weighted
- * squares are added to that many columns of it instead. Both numbers are known when compiling. */
-INLINE void NAMED(image_of)(Block *b, Matrix transposed, Size k, const int count,
+/* `count` columns of X M, from column k on, go into the slots from `out` on. If there are `maps`, their
+ * weighted squares are added to that many slots instead. Both numbers are known when compiling. */
+INLINE void NAMED(image_of)(Block *b, Matrix transposed, Size k, const int count, double *out,
                             const double *weights, Size weights_step, const int maps) {
-    const double *m = row(transposed, k);
+    const double *m = row(transposed, k), *tile = b->tile;
     const Size step = transposed.row_step, stride = b->stride;
     Size used = b->width; /* M is often triangular */
     for (int zero = 1; used && zero; used -= zero)
         for (int c = 0; c < count; c++) zero &= m[c * step + used - 1] == 0;
 
     Lines ahead = b->ahead;
-    for (Size i = 0; i < b->padded; i += DEPTH * LANES) {
-        Vector sums[PANEL][DEPTH];
+    for (Size i = 0; i < b->padded; i += SPAN * LANES) {
+        Vector sums[PANEL][SPAN], x[SPAN];
         for (int c = 0; c < count; c++)
-            for (int d = 0; d < DEPTH; d++) sums[c][d] = (Vector){0};
+            for (int d = 0; d < SPAN; d++) sums[c][d] = (Vector){0};
 #define ADD_COLUMN(j)                                                                  \
+    for (int d = 0; d < SPAN; d++) HOLD(x[d], VECTORS(tile + (j) * stride + i)[d]);    \
     for (int c = 0; c < count; c++)                                                    \
-        for (int d = 0; d < DEPTH; d++)                                                \
-            sums[c][d] += VECTORS(b->tile + (j) * stride + i)[d] * m[c * step + (j)]
+        for (int d = 0; d < SPAN; d++) sums[c][d] += x[d] * m[c * step + (j)]
         Size j = 0;
         for (; j + FETCH_EVERY <= used; j += FETCH_EVERY) {
             fetch_line(&ahead);
-            UNROLLED for (int k = 0; k < FETCH_EVERY; k++) ADD_COLUMN(j + k);
+            UNROLLED for (int k = 0; k < FETCH_EVERY; k++) { ADD_COLUMN(j + k); }
         }
-        for (; j < used; j++) ADD_COLUMN(j);
+        for (; j < used; j++) { ADD_COLUMN(j); }
 #undef ADD_COLUMN
-        for (int d = 0; d < DEPTH; d++) {
+        for (int d = 0; d < SPAN; d++) {
             for (int c = 0; c < count; c++)
                 if (maps) sums[c][d] *= sums[c][d];
-                else VECTORS(b->panel + c * stride + i)[d] = sums[c][d];
+                else VECTORS(out + c * stride + i)[d] = sums[c][d];
             for (int map = 0; map < maps; map++) {
-                Vector *total = VECTORS(b->panel + map * stride + i) + d, sum = *total;
+                Vector *total = VECTORS(out + map * stride + i) + d, sum = *total;
                 for (int c = 0; c < count; c++) sum += sums[c][d] * weights[map * weights_step + k + c];
                 *total = sum;
             }
@@ -88,21 +115,19 @@ INLINE void NAMED(image_of)(Block *b, Matrix transposed, Size k, const int count
     b->ahead = ahead;
 }
 
-/* As many columns as are left, up to a panel; it returns their number. */
-#define IMAGE(name, maps)                                                                   \
-    FUNCTION Size NAMED(name)(Block *b, Matrix transposed, Size k, const double *w, Size step) { \
-        const Size count = least(PANEL, transposed.rows - k);                               \
-        switch (count) {                                                                    \
-        case 1: NAMED(image_of)(b, transposed, k, 1, w, step, maps); break;                 \
-        case 2: NAMED(image_of)(b, transposed, k, 2, w, step, maps); break;                 \
-        case 3: NAMED(image_of)(b, transposed, k, 3, w, step, maps); break;                 \
-        default: NAMED(image_of)(b, transposed, k, PANEL, w, step, maps);                   \
-        }                                                                                   \
-        return count;                                                                       \
+/* As many columns as are left, up to a panel. */
+#define PANEL_OF(name, maps)                                                                          \
+    FUNCTION void NAMED(name)(Block *b, Matrix transposed, Size k, double *out, const double *w, Size step) { \
+        switch (transposed.rows - k) {                                                                \
+        case 1: NAMED(image_of)(b, transposed, k, 1, out, w, step, maps); break;                      \
+        case 2: NAMED(image_of)(b, transposed, k, 2, out, w, step, maps); break;                      \
+        case 3: NAMED(image_of)(b, transposed, k, 3, out, w, step, maps); break;                      \
+        default: NAMED(image_of)(b, transposed, k, PANEL, out, w, step, maps);                        \
+        }                                                                                             \
     }
-IMAGE(image, 0)
-IMAGE(one_square, 1)
-IMAGE(two_squares, 2)
+PANEL_OF(columns, 0)
+PANEL_OF(one_square, 1)
+PANEL_OF(two_squares, 2)
 
 /* X v straight from the data, where `stored_whole` says that they hold X. A tile would cost more
  * than the product. */
@@ -137,15 +162,16 @@ FUNCTION void NAMED(stored_times)(Block *b, const double *v, double *out) {
     }
 }
 
-FUNCTION void NAMED(times)(Block *b, Matrix transposed, Matrix out) {
-    if (transposed.rows == 1 && stored_whole(b)) {
-        NAMED(stored_times)(b, row(transposed, 0), row(out, 0));
-        return;
+/* A row of `tables` holds, for each coded term in turn, what each of its cells adds. */
+FUNCTION void NAMED(image)(Block *b, const Instruction *step) {
+    for (Size k = 0; k < step->count; k += PANEL)
+        NAMED(columns)(b, step->matrix, k, slot(b, step->target + k), NULL, 0);
+    for (Size k = 0; k < step->count; k++) {
+        const double *table = row(step->tables, k);
+        double *out = slot(b, step->target + k);
+        for (const Coded *term = b->coded; term < b->coded + b->n_coded; table += term++->size)
+            for (Size i = 0; i < b->rows; i++) out[i] += slot(b, term->slot)[i] * table[term->codes[b->first + i]];
     }
-    while (NAMED(advance)(b))
-        for (Size k = 0; k < transposed.rows; k += PANEL)
-            for (Size c = 0, count = NAMED(image)(b, transposed, k, NULL, 0); c < count; c++)
-                NAMED(store)(b, b->panel + c * b->stride, row(out, k + c));
 }
 
 /* Add the parts of x'Ax that involve coded terms. The tables are laid out as in coded_sums. */
@@ -172,86 +198,110 @@ FUNCTION void NAMED(coded_squares)(Block *b, const double *table, double *restri
     for (Size i = 0; i < n; i++) out[i] = out[i] < 0 ? 0 : out[i]; /* rounding */
 }
 
-FUNCTION void NAMED(squares)(Block *b, Matrix transposed, Matrix weights, Matrix tables, Matrix out) {
-    while (NAMED(advance)(b)) {
-        for (Size map = 0; map < out.rows; map += 2) {
-            const Size maps = least(2, out.rows - map);
-            memset(b->panel, 0, maps * b->stride * sizeof(double));
-            for (Size k = 0; k < transposed.rows; k += PANEL)
-                (maps == 1 ? NAMED(one_square) : NAMED(two_squares))(b, transposed, k, row(weights, map), weights.row_step);
-            for (Size c = 0; c < maps; c++) NAMED(store)(b, b->panel + c * b->stride, row(out, map + c));
-        }
-        for (Size map = 0; b->n_coded && map < out.rows; map++)
-            NAMED(coded_squares)(b, row(tables, map), row(out, map) + b->first);
+FUNCTION void NAMED(squares)(Block *b, const Instruction *step) {
+    memset(slot(b, step->target), 0, step->count * b->stride * sizeof(double));
+    for (Size map = 0; map < step->count; map += 2)
+        for (Size k = 0; k < step->matrix.rows; k += PANEL)
+            (map + 1 == step->count ? NAMED(one_square) : NAMED(two_squares))(
+                b, step->matrix, k, slot(b, step->target + map), row(step->weights, map), step->weights.row_step);
+    for (Size map = 0; b->n_coded && map < step->count; map++)
+        NAMED(coded_squares)(b, row(step->tables, map), slot(b, step->target + map));
+}
+
+FUNCTION void NAMED(lengths)(Block *b, double columns, Vector *out) {
+    memset(out, 0, b->padded * sizeof(double));
+    for (Size j = 0; j < b->width && j < columns; j++) {
+        const Vector *x = VECTORS(slot(b, j));
+        for (Size i = 0; i < b->padded / LANES; i++) out[i] += x[i] * x[i];
     }
 }
 
-FUNCTION void NAMED(lengths)(Block *b, Size columns, double *out) {
-    while (NAMED(advance)(b)) {
-        for (Size i = 0; i < b->padded / LANES; i++) {
-            Vector sum = {0};
-            for (Size j = 0; j < columns; j++) sum += VECTORS(slot(b, j))[i] * VECTORS(slot(b, j))[i];
-            VECTORS(b->panel)[i] = sum;
-        }
-        NAMED(store)(b, b->panel, out);
+/* Sums over rows. Each tile is summed from zero and then added, which keeps rounding small ----- */
+
+/* Of a slot's products with u, or of the slot alone. */
+INLINE double NAMED(dot)(Block *b, const Vector *x, const Vector *u) {
+    Vector sums[4] = {{0}};
+    for (Size i = 0; i < b->padded / LANES; i += 4)
+        for (int d = 0; d < 4; d++)
+            if (u) sums[d] += x[i + d] * u[i + d];
+            else sums[d] += x[i + d];
+    sums[0] += sums[1] + (sums[2] + sums[3]);
+    return NAMED(total)(sums);
+}
+
+/* X'u for the dense columns, and then for each cell of the coded terms. */
+FUNCTION void NAMED(transposed)(Block *b, const Vector *u, double *out) {
+    for (Size j = 0; j < b->width; j++) *out++ += NAMED(dot)(b, VECTORS(slot(b, j)), u);
+    for (const Coded *term = b->coded; term < b->coded + b->n_coded; out += term++->size)
+        for (Size i = 0; i < b->rows; i++)
+            out[term->codes[b->first + i]] += slot(b, term->slot)[i] * ((const double *)u)[i];
+}
+
+/* Add some slots, times any weights, to the row of `out` that each code names. */
+FUNCTION void NAMED(group)(Block *b, const Instruction *step) {
+    const Size *codes = step->codes + b->first, count = step->count, stride = b->stride;
+    const double *values = slot(b, step->target), *weights = step->first.at;
+    for (Size i = 0; i < b->rows; i++) {
+        double *restrict sums = row(step->out, codes[i]);
+        const double weight = weights ? weights[i] : 1.0;
+        for (Size j = 0; j < count; j++) sums[j] += weight * values[j * stride + i];
     }
 }
 
-/* X'u and X'WX. Each tile is summed from zero and then added, which keeps rounding small ------- */
-
-FUNCTION void NAMED(transposed_times)(Block *b, const double *vector, double *out) {
-    while (NAMED(advance)(b)) {
-        const Vector *u = NAMED(share)(b, vector, b->panel);
-        for (Size j = 0; j < b->width; j++) {
-            const Vector *x = VECTORS(slot(b, j));
-            Vector sums[DEPTH] = {{0}};
-            for (Size i = 0; i < b->padded / LANES; i += DEPTH)
-                for (int d = 0; d < DEPTH; d++) sums[d] += x[i + d] * u[i + d];
-            for (int d = 1; d < DEPTH; d++) sums[0] += sums[d];
-            out[j] += NAMED(total)(sums);
-        }
-    }
-}
-
-/* Add the products of a panel's columns with `depth` others. On the `diagonal`, where they are the
- * same columns, half will do. Both numbers are known when compiling. */
-INLINE void NAMED(piece_sums)(Block *b, const Vector *const *left, Size k, const int depth,
-                              const int diagonal, Vector *totals) {
+/* Add the products of a panel's columns with `depth` others, a number known when compiling. */
+INLINE void NAMED(piece_sums)(Block *b, const Vector *const *left, Size k, const int depth, Vector *totals) {
     const Vector *right[PANEL];
-    Vector sums[PANEL][PANEL];
+    Vector sums[PANEL][PANEL] = {{{0}}}, x[PANEL];
     Lines ahead = b->ahead;
-    for (int d = 0; d < depth; d++) {
-        right[d] = VECTORS(slot(b, least(k + d, b->width - 1)));
-        for (int c = 0; c < PANEL; c++) sums[d][c] = (Vector){0};
-    }
-    for (Size first = 0, vectors = b->padded / LANES; first < vectors; first += FETCH_EVERY) {
-        fetch_line(&ahead);
-        UNROLLED for (Size i = first; i < first + FETCH_EVERY; i++)
-            UNROLLED for (int d = 0; d < depth; d++)
-                UNROLLED for (int c = diagonal * d; c < PANEL; c++) sums[d][c] += left[c][i] * right[d][i];
+    for (int d = 0; d < depth; d++) right[d] = VECTORS(slot(b, k + d));
+    EACH_VECTOR(i) {
+        UNROLLED for (int d = 0; d < depth; d++) HOLD(x[d], right[d][i]);
+        UNROLLED for (int c = 0; c < PANEL; c++) {
+            Vector y;
+            HOLD(y, left[c][i]);
+            UNROLLED for (int d = 0; d < depth; d++) sums[d][c] += y * x[d];
+        }
     }
     UNROLLED for (int d = 0; d < depth; d++)
-        UNROLLED for (int c = diagonal * d; c < PANEL; c++) totals[d * PANEL + c] += sums[d][c];
+        UNROLLED for (int c = 0; c < PANEL; c++) totals[d * PANEL + c] += sums[d][c];
+    b->ahead.next = ahead.next;
+}
+
+/* Add the products of a panel's columns among themselves. If they are `weighted`, which is known
+ * when compiling, their products with w take their place in `left`. */
+INLINE void NAMED(diagonal_sums)(Block *b, const Vector **left, const int weighted, const Vector *w,
+                                 Vector *totals) {
+    Vector sums[PANEL][PANEL] = {{{0}}}, x[PANEL], *out[PANEL];
+    Lines ahead = b->ahead;
+    for (int c = 0; c < PANEL; c++) out[c] = VECTORS(b->panel + c * b->stride);
+    EACH_VECTOR(i) {
+        UNROLLED for (int c = 0; c < PANEL; c++) {
+            HOLD(x[c], left[c][i]);
+            const Vector y = weighted ? out[c][i] = x[c] * w[i] : x[c];
+            UNROLLED for (int d = 0; d <= c; d++) sums[d][c] += y * x[d];
+        }
+    }
+    UNROLLED for (int c = 0; c < PANEL; c++) {
+        UNROLLED for (int d = 0; d <= c; d++) totals[d * PANEL + c] += sums[d][c];
+        if (weighted) left[c] = out[c];
+    }
     b->ahead.next = ahead.next;
 }
 
 /* Add the tile's cross-products, on and below the diagonal. Past the last column, that column is
  * repeated; those sums are never read. */
 FUNCTION void NAMED(dense_sums)(Block *b, const Vector *w, Vector *totals) {
-    const Size vectors = b->padded / LANES, last = b->width - 1;
-    for (Size j = 0; j <= last; j += PANEL) {
+    for (Size j = 0; j < b->width; j += PANEL, totals += j * PANEL) {
         const Vector *left[PANEL];
-        for (int c = 0; c < PANEL; c++) {
-            left[c] = VECTORS(slot(b, least(j + c, last)));
-            if (!w) continue;
-            Vector *weighted = VECTORS(b->panel + c * b->stride);
-            for (Size i = 0; i < vectors; i++) weighted[i] = left[c][i] * w[i];
-            left[c] = weighted;
+        for (int c = 0; c < PANEL; c++) left[c] = VECTORS(slot(b, least(j + c, b->width - 1)));
+        if (w) NAMED(diagonal_sums)(b, left, 1, w, totals + j * PANEL);
+        else NAMED(diagonal_sums)(b, left, 0, w, totals + j * PANEL);
+        for (Size k = 0; k < j;) { /* one column alone would leave the processor waiting */
+            const int depth = j - k < DEPTH || j - k == DEPTH + 1 ? 2 : DEPTH;
+            if (depth == 2) NAMED(piece_sums)(b, left, k, 2, totals + k * PANEL);
+            else NAMED(piece_sums)(b, left, k, DEPTH, totals + k * PANEL);
+            k += depth;
         }
-        for (Size k = 0; k < j; k += DEPTH, totals += DEPTH * PANEL)
-            NAMED(piece_sums)(b, left, k, DEPTH, 0, totals);
-        NAMED(piece_sums)(b, left, j, PANEL, 1, totals);
-        totals += PANEL * PANEL;
     }
 }
 
@@ -281,40 +331,57 @@ FUNCTION void NAMED(coded_sums)(Block *b, const double *weights, double *restric
     }
 }
 
-/* A row of `out` for each array of weights: the dense columns' matrix, then the coded tables. If
- * `line` has a row v, each weight is multiplied by the square of its row's x'v. */
-FUNCTION void NAMED(grams)(Block *b, const double **weights, Matrix line, double *sums, Matrix out) {
-    const Size width = b->width, each = gram_sums(width);
-    Vector *squares = VECTORS(b->panel + (PANEL + 1) * b->stride);
-    while (NAMED(advance)(b)) {
-        const Size vectors = line.rows ? b->padded / LANES : 0;
-        if (line.rows) NAMED(image)(b, line, 0, NULL, 0);
-        for (Size i = 0; i < vectors; i++) squares[i] = VECTORS(b->panel)[i] * VECTORS(b->panel)[i];
-        for (Size g = 0; g < out.rows; g++) {
-            Vector *w = line.rows ? squares : NULL;
-            if (weights[g]) {
-                w = NAMED(share)(b, weights[g], b->panel + PANEL * b->stride);
-                for (Size i = 0; i < vectors; i++) w[i] *= squares[i];
-            }
-            NAMED(dense_sums)(b, w, VECTORS(sums + g * each));
-            NAMED(coded_sums)(b, (const double *)w, row(out, g) + width * width);
-        }
-    }
-    for (Size g = 0; g < out.rows; g++) {
-        const Vector *totals = VECTORS(sums + g * each);
-        double *gram = row(out, g);
-        for (Size first = 0; first < width; first += PANEL)
-            for (Size k = 0; k < first + PANEL; k++)
-                for (Size j = first; j < first + PANEL; j++, totals++)
-                    if (k <= j && j < width)
-                        gram[j * width + k] = gram[k * width + j] = NAMED(total)(totals);
+/* The dense columns' matrix, from its running sums. The coded tables follow it in `out`. */
+FUNCTION void NAMED(finish_gram)(Block *b, const Instruction *step) {
+    const Vector *totals = VECTORS(step->sums);
+    const Size width = b->width;
+    double *gram = row(step->out, 0);
+    for (Size first = 0; first < width; first += PANEL)
+        for (Size k = 0; k < first + PANEL; k++)
+            for (Size j = first; j < first + PANEL; j++, totals++)
+                if (k <= j && j < width) gram[j * width + k] = gram[k * width + j] = NAMED(total)(totals);
+}
+
+/* A program ------------------------------------------------------------------------------------ */
+
+FUNCTION void NAMED(execute)(Block *b, const Instruction *step) {
+    const Size bytes = b->rows * sizeof(double);
+    double *out = row(step->out, 0), *target = slot(b, step->target);
+    switch (step->operation) {
+    case TAKE: memcpy(target, out + b->first, bytes); break;
+    case STORE:
+        for (Size k = 0; k < step->count; k++) memcpy(row(step->out, k) + b->first, target + k * b->stride, bytes);
+        break;
+    case SUM: *out += NAMED(dot)(b, NAMED(trimmed)(b, step->first), NULL); break;
+    case SCREEN: NAMED(screen)(b, *step->first.at, (Size *)step->out.data, (Size *)step->tables.data); break;
+    case IMAGE: NAMED(image)(b, step); break;
+    case SQUARES: NAMED(squares)(b, step); break;
+    case LENGTHS: NAMED(lengths)(b, *step->first.at, VECTORS(target)); break;
+    case TRANSPOSED: NAMED(transposed)(b, NAMED(trimmed)(b, step->first), out); break;
+    case GROUP: NAMED(group)(b, step); break;
+    case GRAM:
+        NAMED(dense_sums)(b, NAMED(trimmed)(b, step->first), VECTORS(step->sums));
+        NAMED(coded_sums)(b, step->first.at, out + b->width * b->width);
+        break;
+    default: NAMED(calculate)(b, step);
     }
 }
 
-static const Loops NAMED(loops) = {
-    TEXT(SET), NAMED(fill), NAMED(times), NAMED(squares), NAMED(lengths), NAMED(transposed_times),
-    NAMED(grams), NAMED(exp),
-};
+FUNCTION void NAMED(sweep)(Block *b, Instruction *program, Size count) {
+    const int one_product = count == 2 && program[0].operation == IMAGE && program[0].count == 1 &&
+                            program[1].operation == STORE && program[1].count == 1 &&
+                            program[1].target == program[0].target;
+    if (one_product && !b->n_coded && stored_whole(b)) {
+        NAMED(stored_times)(b, row(program[0].matrix, 0), row(program[1].out, 0));
+        return;
+    }
+    while (NAMED(advance)(b))
+        for (Size k = 0; k < count; k++) NAMED(execute)(b, program + k);
+    for (Size k = 0; k < count; k++)
+        if (program[k].operation == GRAM) NAMED(finish_gram)(b, program + k);
+}
+
+static const Loops NAMED(loops) = {TEXT(SET), NAMED(sweep)};
 
 #undef SET
 #undef TARGET

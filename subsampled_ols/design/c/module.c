@@ -15,7 +15,7 @@
 #define SET avx2
 #define TARGET __attribute__((target("avx2,fma")))
 #define LANES 4
-#define DEPTH 2
+#define DEPTH 3
 #include "loops.h"
 
 #define SET avx512
@@ -125,10 +125,11 @@ static int read_vector(Call *call, PyObject *object, int flags, Type type, Size 
 
 #define IN PyBUF_RECORDS_RO
 #define OUT PyBUF_RECORDS
+#define INDEX (sizeof(Size) == 8 ? I64 : I32)
 
 static int read_codes(Call *call, PyObject *object, Size levels, const Size **out) {
     Matrix codes;
-    if (!read_vector(call, object, IN, sizeof(Size) == 8 ? I64 : I32, call->block.count, &codes))
+    if (!read_vector(call, object, IN, INDEX, call->block.count, &codes))
         return 0;
     *out = (const Size *)codes.data;
     size_t signs = 0; /* the top bit is set by a code below 0, or above the last level */
@@ -231,6 +232,7 @@ static int read_block(Call *call, PyObject *steps) {
         !choose_loops(call, set) || !read_rows(call, keep) || !read_vector(call, shifts, IN, F64, ANY, &shift) ||
         !require(slots >= shift.rows && slots <= MOST_SLOTS, "the number of slots is out of range"))
         return 0;
+    b->slots = slots;
     b->width = shift.rows;
     b->shift = (const double *)shift.data;
     b->capacity = slots > WIDE_SLOTS ? MOST_ROWS / 4 : MOST_ROWS;
@@ -244,7 +246,7 @@ static int read_block(Call *call, PyObject *steps) {
            (b->products = read_each(call, products, read_product, slots, sizeof(Product), &b->n_products)) &&
            (b->coded = read_each(call, coded, read_coded, slots, sizeof(Coded), &b->n_coded)) &&
            (b->tile = allocate(call, slots * b->stride, sizeof(double))) &&
-           (b->panel = allocate(call, (PANEL + 2) * b->stride, sizeof(double)));
+           (b->panel = allocate(call, PANEL * b->stride, sizeof(double)));
 }
 
 /* Whether a row of `tables` has `before` numbers and then those of the coded terms. */
@@ -255,110 +257,89 @@ static int holds_tables(const Block *b, Matrix tables, double before) {
     return require(total == (double)tables.columns, "the tables have the wrong size");
 }
 
-/* The functions -------------------------------------------------------------------------------- */
+/* The program ---------------------------------------------------------------------------------- */
 
-#define RUN(function, ...)                              \
-    do {                                                \
-        Py_BEGIN_ALLOW_THREADS                          \
-        call.loops->function(&call.block, __VA_ARGS__); \
-        Py_END_ALLOW_THREADS                            \
-    } while (0)
-
-static PyObject *fill(PyObject *Py_UNUSED(module), PyObject *args) {
-    Call call = {0};
-    PyObject *steps, *result;
-    Matrix out;
-    if (unpack(args, "OO", &steps, &result) && read_block(&call, steps) &&
-        read_matrix(&call, result, OUT, call.block.width, call.block.count, &out))
-        RUN(fill, out);
-    return finish(&call);
-}
-
-static PyObject *times(PyObject *Py_UNUSED(module), PyObject *args) {
-    Call call = {0};
-    PyObject *steps, *matrix, *result;
-    Matrix transposed, out;
-    if (unpack(args, "OOO", &steps, &matrix, &result) && read_block(&call, steps) &&
-        read_matrix(&call, matrix, IN, ANY, call.block.width, &transposed) &&
-        read_matrix(&call, result, OUT, transposed.rows, call.block.count, &out))
-        RUN(times, transposed, out);
-    return finish(&call);
-}
-
-static PyObject *squares(PyObject *Py_UNUSED(module), PyObject *args) {
-    Call call = {0};
-    PyObject *steps, *matrix, *weighting, *forms, *result;
-    Matrix transposed, weights, tables, out;
-    if (unpack(args, "OOOOO", &steps, &matrix, &weighting, &forms, &result) &&
-        read_block(&call, steps) &&
-        read_matrix(&call, matrix, IN, ANY, call.block.width, &transposed) &&
-        read_matrix(&call, weighting, IN, ANY, transposed.rows, &weights) &&
-        read_matrix(&call, forms, IN, weights.rows, ANY, &tables) &&
-        holds_tables(&call.block, tables, 0) &&
-        read_matrix(&call, result, OUT, weights.rows, call.block.count, &out))
-        RUN(squares, transposed, weights, tables, out);
-    return finish(&call);
-}
-
-static PyObject *lengths(PyObject *Py_UNUSED(module), PyObject *args) {
-    Call call = {0};
-    PyObject *steps, *result;
-    Size columns;
-    Matrix out;
-    if (unpack(args, "OnO", &steps, &columns, &result) && read_block(&call, steps) &&
-        within(0, columns, call.block.width) &&
-        read_vector(&call, result, OUT, F64, call.block.count, &out))
-        RUN(lengths, columns, row(out, 0));
-    return finish(&call);
-}
-
-static PyObject *transposed_times(PyObject *Py_UNUSED(module), PyObject *args) {
-    Call call = {0};
-    PyObject *steps, *given, *result;
-    Matrix vector, out;
-    if (unpack(args, "OOO", &steps, &given, &result) && read_block(&call, steps) &&
-        read_vector(&call, given, IN, F64, call.block.count, &vector) &&
-        read_vector(&call, result, OUT, F64, call.block.width, &out))
-        RUN(transposed_times, row(vector, 0), row(out, 0));
-    return finish(&call);
-}
-
-static int read_weights(Call *call, PyObject *item, Size Py_UNUSED(slots), void *place) {
-    Matrix weights = {0};
-    if (item != Py_None && !read_vector(call, item, IN, F64, call->block.count, &weights)) return 0;
-    *(const double **)place = (const double *)weights.data;
+/* A slot's number, a float, or None. */
+static int read_operand(Call *call, PyObject *given, Operand *out) {
+    if (given == Py_None) return 1;
+    if (PyFloat_Check(given)) {
+        if (!(out->at = allocate(call, MOST_LANES, sizeof(double)))) return 0;
+        for (int lane = 0; lane < MOST_LANES; lane++) out->at[lane] = PyFloat_AsDouble(given);
+        return 1;
+    }
+    const Size number = PyLong_AsSsize_t(given);
+    if (!within(number, 1, call->block.slots)) return 0;
+    *out = (Operand){slot(&call->block, number), 1};
     return 1;
 }
 
-static PyObject *grams(PyObject *Py_UNUSED(module), PyObject *args) {
-    Call call = {0};
-    const Block *b = &call.block;
-    PyObject *steps, *given, *lines, *result;
-    const double **weights;
-    double *sums;
-    Size count;
-    Matrix line, out;
-    if (unpack(args, "OO!OO", &steps, &PyTuple_Type, &given, &lines, &result) &&
-        read_block(&call, steps) && read_matrix(&call, lines, IN, ANY, b->width, &line) &&
-        require(line.rows <= 1, "a matrix has the wrong shape") &&
-        (weights = read_each(&call, given, read_weights, 0, sizeof(double *), &count)) &&
-        read_matrix(&call, result, OUT, count, ANY, &out) &&
-        holds_tables(b, out, (double)b->width * b->width) &&
-        (sums = allocate(&call, count * sizeof(double), gram_sums(b->width))))
-        RUN(grams, weights, line, sums, out);
-    return finish(&call);
+/* The arrays of an instruction, which _program.py describes. */
+static int read_arrays(Call *call, PyObject *arrays, Instruction *step) {
+    const Block *b = &call->block;
+    const int has_slot = step->first.step, slot_or_none = has_slot || !step->first.at;
+    const char *no_slot = "an instruction has the wrong kind of operand";
+    PyObject *first, *second, *third;
+    Size cells = 0;
+    for (Size k = 0; k < b->n_coded; k++) cells += least(b->coded[k].size, PTRDIFF_MAX / MOST_SLOTS / 2);
+    switch (step->operation) {
+    case TAKE: return unpack(arrays, "O", &first) && read_vector(call, first, IN, F64, b->count, &step->out);
+    case STORE: return unpack(arrays, "O", &first) && read_matrix(call, first, OUT, step->count, b->count, &step->out);
+    case SUM:
+    case TRANSPOSED: {
+        const Size length = step->operation == SUM ? 1 : b->width + cells;
+        return require(has_slot, no_slot) && unpack(arrays, "O", &first) &&
+               read_vector(call, first, OUT, F64, length, &step->out);
+    }
+    case SCREEN:
+        return require(step->first.at != NULL, no_slot) && unpack(arrays, "OO", &first, &second) &&
+               read_vector(call, first, OUT, INDEX, b->count + 1, &step->out) &&
+               read_vector(call, second, OUT, INDEX, b->n_loads + 1, &step->tables);
+    case IMAGE:
+        return unpack(arrays, "OO", &first, &second) &&
+               read_matrix(call, first, IN, step->count, b->width, &step->matrix) &&
+               read_matrix(call, second, IN, step->count, cells, &step->tables);
+    case SQUARES:
+        return unpack(arrays, "OOO", &first, &second, &third) &&
+               read_matrix(call, first, IN, ANY, b->width, &step->matrix) &&
+               read_matrix(call, second, IN, step->count, step->matrix.rows, &step->weights) &&
+               read_matrix(call, third, IN, step->count, ANY, &step->tables) && holds_tables(b, step->tables, 0);
+    case GRAM:
+        return require(slot_or_none, no_slot) && unpack(arrays, "O", &first) &&
+               read_matrix(call, first, OUT, 1, ANY, &step->out) &&
+               holds_tables(b, step->out, (double)b->width * b->width) &&
+               (step->sums = allocate(call, sizeof(double), gram_sums(b->width)));
+    case GROUP:
+        return require(slot_or_none, no_slot) && unpack(arrays, "OO", &first, &second) &&
+               read_matrix(call, second, OUT, ANY, step->count, &step->out) &&
+               read_codes(call, first, step->out.rows, &step->codes);
+    default: return require(step->first.at != NULL, no_slot);
+    }
 }
 
-static PyObject *exponentials(PyObject *Py_UNUSED(module), PyObject *args) {
+static int read_instruction(Call *call, PyObject *item, Size slots, void *place) {
+    Instruction *step = place;
+    PyObject *first, *second, *arrays;
+    int operation;
+    if (!unpack(item, "innOOO", &operation, &step->target, &step->count, &first, &second, &arrays) ||
+        !require(operation >= 0 && operation < OPERATIONS, "an operation is unknown") ||
+        !require(step->count >= 1, "a slot is out of range") || !within(step->target, step->count, slots))
+        return 0;
+    step->operation = operation;
+    return read_operand(call, first, &step->first) && read_operand(call, second, &step->second) &&
+           read_arrays(call, arrays, step);
+}
+
+/* The functions -------------------------------------------------------------------------------- */
+
+static PyObject *sweep(PyObject *Py_UNUSED(module), PyObject *args) {
     Call call = {0};
-    PyObject *given, *result;
-    Size set;
-    Matrix in, out;
-    if (unpack(args, "nOO", &set, &given, &result) && choose_loops(&call, set) &&
-        read_vector(&call, given, IN, F64, ANY, &in) &&
-        read_vector(&call, result, OUT, F64, in.rows, &out)) {
+    PyObject *steps, *given;
+    Instruction *program;
+    Size count;
+    if (unpack(args, "OO!", &steps, &PyTuple_Type, &given) && read_block(&call, steps) &&
+        (program = read_each(&call, given, read_instruction, call.block.slots, sizeof(Instruction), &count))) {
         Py_BEGIN_ALLOW_THREADS
-        call.loops->exp(row(in, 0), row(out, 0), in.rows);
+        call.loops->sweep(&call.block, program, count);
         Py_END_ALLOW_THREADS
     }
     return finish(&call);
@@ -374,13 +355,7 @@ static PyObject *instruction_sets(PyObject *Py_UNUSED(module), PyObject *Py_UNUS
 }
 
 static PyMethodDef functions[] = {
-    {"fill", fill, METH_VARARGS, NULL},
-    {"times", times, METH_VARARGS, NULL},
-    {"squares", squares, METH_VARARGS, NULL},
-    {"lengths", lengths, METH_VARARGS, NULL},
-    {"transposed_times", transposed_times, METH_VARARGS, NULL},
-    {"grams", grams, METH_VARARGS, NULL},
-    {"exp", exponentials, METH_VARARGS, NULL},
+    {"sweep", sweep, METH_VARARGS, NULL},
     {"instruction_sets", instruction_sets, METH_NOARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

@@ -12,7 +12,12 @@ from subsampled_ols.errors import DataError, DataWarning, _TooFewRowsError
 from subsampled_ols.formula._design import columns_of
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula.evaluation._comparisons import check_labels, count_labels
-from subsampled_ols.formula.evaluation._evaluate import RowCounts, Values, evaluate
+from subsampled_ols.formula.evaluation._evaluate import (
+    RowCounts,
+    Values,
+    evaluate,
+)
+from subsampled_ols.formula.evaluation._screen import Screen, screened
 from subsampled_ols.sources import SCAN_ROWS, Block, Source
 
 T = TypeVar("T")
@@ -26,13 +31,17 @@ def _on_block(
     listed: bool,
     first: bool,
     function: Callable[[Values, Block], T],
+    screen: Screen[T] | None,
     block: Block,
 ) -> _Counted[T]:
-    values = evaluate(factors, block, known)
+    found = screened(factors, block, screen) if screen and known is None else None
+    values, result = found or (evaluate(factors, block, known), None)
     if first:
         values.counts.labels = count_labels(factors, block)
     dropped = [block.start + values.rows.dropped] if listed else []
-    return values.counts, dropped, [function(values, block)] if values.rows.count else []
+    if not values.rows.count:
+        return values.counts, dropped, []
+    return values.counts, dropped, [function(values, block) if result is None else result]
 
 
 def _merged(merge: Callable[[T, T], T], first: _Counted[T], second: _Counted[T]) -> _Counted[T]:
@@ -74,11 +83,18 @@ class CompleteRows:
         merge: Callable[[T, T], T] | None = None,
         *,
         also: Sequence[str] = (),
+        screen: Screen[T] | None = None,
     ) -> Iterator[T]:
-        """``function`` of each block with complete rows; ``also`` names more columns to read."""
+        """``function`` of each block with complete rows; ``also`` names more columns to read.
+
+        A ``screen`` finds the incomplete rows. It does the work of ``function`` too, unless that
+        needs only to know which they are.
+        """
         total, columns = RowCounts(), list(dict.fromkeys([*self.columns, *also]))
         listed, dropped = self.source.resident and self._dropped is None, []
-        job = partial(_on_block, self.factors, self._dropped, listed, self.count is None, function)
+        job = partial(
+            _on_block, self.factors, self._dropped, listed, self.count is None, function, screen
+        )
         combine = merge and partial(_merged, merge)
         for counts, positions, results in self.source.map(job, columns, rows, label, combine):
             total.add(counts)

@@ -40,7 +40,8 @@ class BlockFit(Whitening):
         """Without the rows themselves, and with a leverage of 0 unless it is asked for."""
         terms = self.terms(block)
         weight = self._estimator.leverage_weight(terms) if leverage else 0.0
-        h = block.squares(self._leverage)[0] * weight if np.any(weight) else np.zeros(1)
+        none = isinstance(weight, float) and not weight
+        h = np.zeros(()) if none else block.squares(self._leverage)[0] * weight
         return Influence.of(np.empty(0), terms, h, self.estimate.scale, block.frequency)
 
 
@@ -52,7 +53,7 @@ def classical(fit: Fit, question: Question) -> Covariance:
 
 
 def _robust_pieces(rows: BlockFit, kind: str, n: float, rank: int, block: Submatrix) -> list[Array]:
-    influence = rows.influence(block, leverage=kind in ("HC2", "HC3"))
+    influence = rows.influence(block := block.deferred(), leverage=kind in ("HC2", "HC3"))
     return rows.pieces(block, data_error(kind, influence, n, rank))
 
 

@@ -35,11 +35,9 @@ def _beyond_permutation(shares: Array, squares: Array) -> Array:
     centred = shares - shares.mean(axis=0)
     centred /= np.maximum(np.linalg.norm(centred, axis=0), 1e-6 / len(shares))
     rng = np.random.default_rng(0)
-    shuffled = np.lib.stride_tricks.sliding_window_view(
-        np.tile(rng.permutation(squares), 2), len(squares)
-    )
-    chance = shuffled[rng.integers(len(squares), size=_SHIFTS)] @ centred
-    return squares @ centred > chance.max()
+    shuffled, n = np.tile(rng.permutation(squares), 2), len(squares)
+    rolled = np.array([shuffled[first : first + n] for first in rng.integers(n, size=_SHIFTS)])
+    return squares @ centred > (centred.T @ rolled.T).max()
 
 
 def checked(fit: Fit, covariance: Covariance) -> Covariance:
@@ -62,13 +60,13 @@ def checked(fit: Fit, covariance: Covariance) -> Covariance:
     squares = np.where(
         kept > 0.01, terms.residual**2 / (cases * variance * np.maximum(kept, 0.01)), 1
     )
-    shares = np.square(whitened @ np.nan_to_num(loadings).T) * np.reshape(variance, (-1, 1))
+    shares = np.square(np.nan_to_num(loadings) @ whitened.T).T * np.reshape(variance, (-1, 1))
     shares /= np.maximum(shares.sum(axis=0), np.finfo(float).tiny)
     ratios = squares @ shares
     if not (large := ratios > _LEAST_RATIO).any():
         return covariance
     shown = ratios - 1 > _PLAIN * np.sqrt(np.square(squares - 1) / cases @ np.square(shares))
-    if not np.ndim(observed.frequency):
+    if not (np.ndim(observed.frequency) or (large & shown).any()):
         shown |= _beyond_permutation(shares, squares)
     if not (large & shown).any():
         return covariance

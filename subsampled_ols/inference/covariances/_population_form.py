@@ -40,28 +40,43 @@ def _summand(
 
     With frequency weights f, those of Σ u² xx'/f follow.
     """
-    probability = scores.drawable(mixture)
-    probability[probability == 0] = np.inf  # rows that are never drawn
-    plain = np.ones(len(probability))
-    plain[scores.certain] = 0.0
-    if rows.residual and not cutoff:  # the block squares the residuals as it goes
-        parts = strips(rows.layout, values, np.divide(1.0, probability, out=probability), plain)
-        return reduce(add_pieces, (_of_strip(rows, *part) for part in parts))
-    block = build(rows.layout, values)
-    influence = rows.influence(block)
-    squares = np.multiply(plain, np.square(influence.residual), out=plain)
-    by_case = [squares / block.frequency] if np.ndim(block.frequency) else []
+    probability, plain = scores.drawable(mixture), []
+    if len(scores.certain):
+        plain = [np.ones(len(probability))]
+        plain[0][scores.certain] = 0.0
     if cutoff:
-        large = np.flatnonzero(squares > cutoff * influence.variance)
-        block = Submatrix(rows.layout, block.dense_rows(large), [])
-        squares, probability, *by_case = (each[large] for each in (squares, probability, *by_case))
-    return rows.pieces(block, np.divide(squares, probability, out=probability), squares, *by_case)
+        return _of_large(rows, cutoff, build(rows.layout, values), probability, *plain)
+    parts = strips(rows.layout, values, probability, *plain, padded=rows.residual is not None)
+    return reduce(
+        add_pieces, (_of_strip(rows, block.deferred(), *arrays) for block, arrays in parts)
+    )
 
 
-def _of_strip(rows: BlockFit, block: Submatrix, weights: list[Array]) -> list[Array]:
-    if block.weights is not None:
-        weights = [each * np.square(block.weights) for each in weights]
-    return rows.pieces(block, *weights, residual=rows.residual)
+def _three_sums(
+    rows: BlockFit, block: Submatrix, squares: Array, probability: Array, frequency: Array | float
+) -> list[Array]:
+    with np.errstate(divide="ignore", invalid="ignore"):  # some rows are never drawn
+        per_draw = np.where(probability > 0, squares / probability, 0.0)
+    return rows.pieces(block, per_draw, squares, *[squares / frequency] * np.ndim(frequency))
+
+
+def _of_strip(
+    rows: BlockFit, block: Submatrix, probability: Array, plain: Array | None = None
+) -> list[Array]:
+    squares = np.square(rows.terms(block).residual)
+    squares = squares if plain is None else squares * plain
+    return _three_sums(rows, block, squares, probability, block.frequency)
+
+
+def _of_large(
+    rows: BlockFit, cutoff: float, block: Submatrix, probability: Array, plain: Array | float = 1.0
+) -> list[Array]:
+    influence = rows.influence(block)
+    squares = plain * np.square(influence.residual)
+    large = np.flatnonzero(squares > cutoff * influence.variance)
+    frequency = block.frequency[large] if isinstance(block.frequency, np.ndarray) else 1.0
+    block = Submatrix(rows.layout, block.dense_rows(large), [])
+    return _three_sums(rows, block, squares[large], probability[large], frequency)
 
 
 def _full_fit(population: Population, estimator: Estimator) -> tuple[Fit, BlockFit]:
@@ -72,7 +87,7 @@ def _full_fit(population: Population, estimator: Estimator) -> tuple[Fit, BlockF
 def share_population_pass(population: Population, scheme: Scheme, estimator: Estimator) -> None:
     """Call it before the draw. The full fit's sums are the same for every sample."""
     distribution = population.distribution(scheme)
-    if estimator.found_while_scoring(distribution):
+    if estimator.found_while_scoring(distribution) and distribution.residual_sums is None:
         rows = _full_fit(population, estimator)[1]
         distribution.share(partial(_summand, rows, distribution.drawn, 0.0))
 
@@ -81,9 +96,15 @@ def _from_full_fit(fit: SubsampleFit, distribution: Distribution) -> tuple[list[
     """The two sums and the curvature, and the sampled rows' residuals."""
     population = fit.sample.all_rows(_PURPOSE)
     full, rows = _full_fit(population, fit.estimator)
-    pieces = distribution.shared_total(partial(_summand, rows, distribution.drawn, 0.0))
+    if distribution.residual_sums is None:
+        grams = rows.grams(
+            distribution.shared_total(partial(_summand, rows, distribution.drawn, 0.0))
+        )
+    else:
+        grams = rows.grams(distribution.residual_sums)
+        grams[0] = grams[0] / distribution.drawn.by_score
     change = (population.exact.upper @ fit.estimate.root).T
-    sums = [change @ part @ change.T for part in rows.grams(pieces)]
+    sums = [change @ part @ change.T for part in grams]
     predictor = fit.sample.x @ full.estimate.coefficients
     residual = fit.estimator.terms(fit.sample.observed, predictor, full.estimate).residual
     return [*sums, change @ change.T], residual

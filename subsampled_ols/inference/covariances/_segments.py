@@ -55,10 +55,10 @@ def _sums(rows: BlockFit, span: range, values: Values) -> tuple[Array, Array]:
         gram = rows.layout.assemble(pieces)
         score = gram[:p, p] - gram[:p, :p] @ rows.estimate.coefficients
         return score @ root, root.T @ gram[:p, :p] @ root
-    terms = rows.terms(block := build(rows.layout, values))
-    weights = np.broadcast_to(terms.curvature, terms.residual.shape)
-    (curvature,) = rows.grams(rows.pieces(block, weights))
-    return block.transposed_times(terms.residual)[:p] @ root, curvature
+    terms = rows.terms(block := build(rows.layout, values).deferred())
+    weights = np.ones_like(terms.residual) * terms.curvature
+    swept, pieces = rows.sweep(block, weights, gradients=[terms.residual])
+    return swept.gradients[0][:p] @ root, rows.grams(pieces)[0]
 
 
 def _of_long(rows: BlockFit, labels: SegmentLabels, values: Values, source: Block) -> list[_Sums]:

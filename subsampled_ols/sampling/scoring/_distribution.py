@@ -1,6 +1,6 @@
 """Probabilities over the complete rows, kept by block or, if too many, recomputed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Protocol, TypeVar
@@ -9,26 +9,28 @@ import numpy as np
 
 from subsampled_ols._helpers.threads import ordered_map
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import DesignData, Layout, add_pieces, kernel
+from subsampled_ols.design import DesignData, Layout, add_pieces, kernel, screen_for
 from subsampled_ols.errors import DataError
 from subsampled_ols.formula import Rows, Values, changed
 from subsampled_ols.sampling.scoring._scheme import Scheme
+from subsampled_ols.sampling.scoring._scores import TIE, Scored, Scorer
 from subsampled_ols.sources import Block
 
 T = TypeVar("T")
 
 STORED_ROWS = 4_000_000  # up to here, scores are kept even for data that are not in memory
-_TIE = 1e-9  # a level with two rows has h = 0.5 exactly; rounding must not decide its fate
 _NONE = np.empty(0, np.intp)
 _GROUP = 32
+_LONG_GROUP = 256  # of rows whose scores are not kept; their sums take 16 MB for 256 million rows
+_MOST_GROUPED = 1_024_000_000
 
 
 class Scoring(Protocol):
     layout: Layout
     sketched: bool
 
-    def __call__(self, values: Values, block: Block, /) -> tuple[Array | None, Array | None]:
-        """The scores and leverages of a block's complete rows; None where they are not needed."""
+    def __call__(self, values: Values, block: Block, /) -> Scored:
+        """For a block's complete rows."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ class RowScores:
     certain: Array  # ranks within the block
     sums: Array  # of scores and leverages (columns), over all rows and the certain ones (rows)
     unreachable: int  # rows of zeros, which have no score
-    _edges: Array | None = field(default=None, repr=False)  # the mass before each group of rows
+    pieces: Sequence[Array] = ()  # as in ``Scored``
+    _groups: Array | None = field(default=None, repr=False)
 
     def probability(self, mixture: Mixture, ranks: Array | slice = slice(None)) -> Array:
         if self.score is None:
@@ -69,19 +72,42 @@ class RowScores:
         """The rows at which the running sum of probabilities passes each mass."""
         if self.score is None:
             return np.minimum((masses / mixture.by_score).astype(np.intp), self.rows.count - 1)
-        # Running sums are slow, so they are taken over groups of rows, and within those hit.
-        if self._edges is None:
-            sums = np.add.reduceat(self.drawable(mixture), np.arange(0, self.rows.count, _GROUP))
-            self._edges = np.append(0.0, np.cumsum(sums))
+        return self._locate(mixture, masses, self.groups(), _GROUP)
+
+    def groups(self) -> Array:
+        """The scores and any leverages of the rows that are not certain, summed in groups."""
+        if self._groups is None:
+            parts = (part for part in (self.score, self.leverage) if part is not None)
+            self._groups = np.array([_in_groups(part, self.certain) for part in parts])
+        return self._groups
+
+    def _locate(self, mixture: Mixture, masses: Array, sums: Array, size: int) -> Array:
+        """Running sums are slow, so they are taken over groups of rows, and within those hit."""
+        sums = [mixture.by_score, mixture.by_leverage][: len(sums)] @ sums
+        edges = np.append(0.0, np.cumsum(sums))
         # Rounding must not push a draw onto a row that has no probability.
-        edges, masses = self._edges, np.minimum(masses, np.nextafter(self._edges[-1], 0))
+        masses = np.minimum(masses, np.nextafter(edges[-1], 0))
         groups = np.unique(edges.searchsorted(masses, side="right"))[:, None] - 1
-        ranks = groups * _GROUP + np.arange(_GROUP)
+        ranks = groups * size + np.arange(size)
         inside = self.probability(mixture, np.minimum(ranks, self.rows.count - 1))
-        inside[(ranks >= self.rows.count) | np.isin(ranks, self.certain)] = 0.0
+        inside[ranks >= self.rows.count] = 0.0
+        if len(self.certain):
+            inside[np.isin(ranks, self.certain)] = 0.0
         inside, ends = inside.cumsum(axis=1), edges[groups + 1]
+        if (np.abs(inside[:, -1:] - sums[groups]) > 1e-7 * sums[groups]).any():
+            raise changed()
         running = np.where(inside < inside[:, -1:], np.minimum(edges[groups] + inside, ends), ends)
         return np.asarray(ranks.ravel()[running.ravel().searchsorted(masses, side="right")])
+
+
+def _in_groups(values: Array, without: Array) -> Array:
+    whole = len(values) // _GROUP * _GROUP
+    sums = values[:whole].reshape(-1, _GROUP) @ np.ones(_GROUP)
+    sums = np.append(sums, values[whole:].sum()) if whole < len(values) else sums
+    for group in np.unique(without // _GROUP).tolist():  # subtracting would lose the others' digits
+        ranks = np.arange(group * _GROUP, min((group + 1) * _GROUP, len(values)))
+        sums[group] = values[np.setdiff1d(ranks, without)].sum()
+    return sums
 
 
 Summand = Callable[[RowScores, Values, Block], list[Array]]
@@ -90,38 +116,68 @@ Summand = Callable[[RowScores, Values, Block], list[Array]]
 def score_rows(
     scorer: Scoring, threshold: float | None, keep_leverage: bool, values: Values, block: Block
 ) -> RowScores:
-    score, leverage = scorer(values, block)
+    score, leverage, pieces = scorer(values, block)
     certain, sums = _NONE, np.zeros((2, 2))
     sums[0, 0] = values.rows.count if score is None else score.sum()
     if score is not None and leverage is not None:
         sums[0, 1] = leverage.sum()
         if threshold is not None and sums[0, 1] > threshold:
-            certain = np.flatnonzero(leverage > threshold + _TIE)
+            certain = np.flatnonzero(leverage > threshold + TIE)
             sums[1] = score[certain].sum(), leverage[certain].sum()
     unreachable = 0
     if score is not None and scorer.layout.design.constant is None and not score.all():
         unreachable = int(np.count_nonzero((score if leverage is None else score + leverage) == 0))
     kept = leverage if keep_leverage else None
-    return RowScores(values.rows, score, kept, certain, sums, unreachable)
+    return RowScores(values.rows, score, kept, certain, sums, unreachable, pieces)
 
 
 @dataclass(frozen=True)
 class _Total:
     start: int
     count: int
-    certain: int
+    certain: Array
     unreachable: int
     sums: Array
+    groups: Array | None  # the scores and any leverages of the other rows, summed in long groups
+
+
+def _long_groups(scores: RowScores) -> Array | None:
+    if scores.score is None:
+        return None
+    groups = scores.groups()
+    return np.add.reduceat(groups, np.arange(0, groups.shape[1], _LONG_GROUP // _GROUP), axis=1)
 
 
 def _first_pass(
-    scores_of: Callable[[Values, Block], RowScores], store: bool, values: Values, block: Block
-) -> tuple[_Total, RowScores | None]:
+    scores_of: Callable[[Values, Block], RowScores],
+    store: bool,
+    group: bool,
+    values: Values,
+    block: Block,
+) -> tuple[_Total, RowScores | None, Sequence[Array]]:
     scores = scores_of(values, block)
-    total = _Total(
-        scores.rows.start, scores.rows.count, len(scores.certain), scores.unreachable, scores.sums
-    )
-    return total, scores if store else None
+    pieces, scores.pieces = scores.pieces, ()
+    rows, groups = scores.rows, _long_groups(scores) if group else None
+    total = _Total(rows.start, rows.count, scores.certain, scores.unreachable, scores.sums, groups)
+    return total, scores if store else None, pieces
+
+
+class _Rescored(RowScores):
+    """A block known by its groups' sums. Only the rows that a draw hits are scored again."""
+
+    def __init__(self, total: _Total, rows: Rows, scores_at: Callable[[Array], RowScores]) -> None:
+        super().__init__(rows, None, None, total.certain, total.sums, total.unreachable)
+        self._groups, self._scores_at = total.groups, scores_at
+        self._ranks, self._found = _NONE, np.empty(0)  # of the last rows that were scored
+
+    def probability(self, mixture: Mixture, ranks: Array | slice = slice(None)) -> Array:
+        if not np.isin(ranks := np.asarray(ranks), self._ranks).all():
+            self._ranks = np.sort(ranks, axis=None)
+            self._found = self._scores_at(self._ranks).probability(mixture)
+        return self._found[self._ranks.searchsorted(ranks)]
+
+    def locate(self, mixture: Mixture, masses: Array) -> Array:
+        return self._locate(mixture, masses, self.groups(), _LONG_GROUP)
 
 
 def _later_pass(
@@ -153,14 +209,22 @@ class Distribution:
             scorer.sketched and source.resident and not scorer.layout.coded and kernel() == "native"
         )
         self._block_rows = min(scorer.layout.block_rows * (4 if light else 1), 2**18)
-        job = partial(_first_pass, self.scores_of, store)
-        found = list(data.rows.map(job, "Scores", self._block_rows))
-        self._stored = [scores for _, scores in found if scores is not None]
-        totals = [total for total, _ in found]
+        group = not (store or source.remote) and source.n_rows <= _MOST_GROUPED
+        job = partial(_first_pass, self.scores_of, store, group)
+        totals, self._stored = [], []
+        summed: list[Array] = []
+        uniform = scheme.method == "UNIF" and not scheme.uses_leverage and type(scorer) is Scorer
+        screen = screen_for(Layout(data.design, response=True), gram=False) if uniform else None
+        for total, scores, pieces in data.rows.map(job, "Scores", self._block_rows, screen=screen):
+            totals.append(total)
+            self._stored += [scores] if scores is not None else []
+            summed = add_pieces(summed, list(pieces)) if summed else list(pieces)
+        self.residual_sums = summed or None  # as in ``Scored.pieces``
+        self._grouped = {total.start: total for total in totals if total.groups is not None}
         self.n = data.n
         self.starts = np.array([total.start for total in totals])
         self.ranks = np.cumsum([0, *(total.count for total in totals)])  # complete rows before each
-        self.n_certain = sum(total.certain for total in totals)
+        self.n_certain = sum(len(total.certain) for total in totals)
         self.n_unreachable = sum(total.unreachable for total in totals)
         self._sums = np.array([total.sums for total in totals])
         self._score_sum, self.leverage_sum = self._sums[:, 0].sum(axis=0)
@@ -193,12 +257,22 @@ class Distribution:
         """The π with which rows are drawn."""
         return self.for_drawing(self.mixture)[0]
 
-    def visit(self, function: Callable[[RowScores, Block | None], T], label: str) -> Iterator[T]:
-        """A function of each block's scores, and of the block if that had to be read again."""
+    def visit(
+        self, function: Callable[[RowScores, Block | None], T], label: str, *, few: bool = False
+    ) -> Iterator[T]:
+        """A function of each block's scores, and of the block if that had to be read again.
+
+        With ``few`` it may only locate masses, and ask for the probabilities of some rows.
+        """
         waiting = self._shared_sum is None and not self.data.source.resident
         summand = self._shared if waiting else None
         if self._stored and summand is None:
             yield from ordered_map(lambda scores: function(scores, None), self._stored)
+            return
+        if few and self._grouped and summand is None:
+            yield from self.data.rows.map(
+                partial(self._rescored, function), label, self._block_rows
+            )
             return
         job, total = partial(_later_pass, self.scores_of, function, summand), None
         found = self.data.rows.map(job, label, self._block_rows)
@@ -209,6 +283,18 @@ class Distribution:
             yield result
         if summand is not None:
             self._shared_sum = total
+
+    def _rescored(
+        self, function: Callable[[RowScores, Block | None], T], values: Values, block: Block
+    ) -> T:
+        def scores_at(ranks: Array) -> RowScores:
+            rows = block.take(values.rows.positions(ranks) - block.start)
+            return self.scores_of(self.data.values(rows), rows)
+
+        total = self._grouped.get(values.rows.start)
+        if total is None or total.count != values.rows.count:
+            raise changed()
+        return function(_Rescored(total, values.rows, scores_at), block)
 
     def total(self, summand: Summand) -> list[Array]:
         """A sum over all rows that needs their scores, in a pass of its own."""

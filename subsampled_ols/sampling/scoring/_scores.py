@@ -1,12 +1,13 @@
 """Each row's score and leverage, from a factor of X'X that is exact or comes from a pilot."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import Layout, Linear, Quadratic, Submatrix, strips
+from subsampled_ols.design import Layout, Linear, Quadratic, Submatrix, kernel, strips
 from subsampled_ols.formula import Design, Values
 from subsampled_ols.sampling.scoring._methods import METHODS, RowSizes
 from subsampled_ols.sampling.scoring._scheme import Scheme
@@ -15,6 +16,7 @@ from subsampled_ols.sources import Block
 SKETCH_COLUMNS = 16
 _RECHECK_ABOVE = 0.1  # sketched leverages this large decide certain rows, so they get no noise
 _RESIDUAL_FLOOR = 0.1
+TIE = 1e-9  # a level with two rows has h = 0.5 exactly; rounding must not decide its fate
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,13 @@ class GramInverse:
     sketched: bool
     # For a GLM X'X is X'VX, and this gives a block's working weights v and |score residual|/√v.
     working: Callable[[Submatrix], tuple[Array, Array | None]] | None = None
+
+
+class Scored(NamedTuple):
+    score: Array | None  # None if all are 1
+    leverage: Array | None
+    # Of Σ u² xx'/score and Σ u² xx' over the rows that are not certain, if those were asked for.
+    pieces: Sequence[Array] = ()
 
 
 def leverage_map(layout: Layout, root: Array, image: Array | None = None) -> Quadratic:
@@ -63,15 +72,20 @@ def _sketch_map(layout: Layout, root: Array, image: Array | None) -> Quadratic:
 class Scorer:
     """The scores of the paper's methods."""
 
-    def __init__(self, design: Design, scheme: Scheme, inverse: GramInverse | None) -> None:
+    def __init__(
+        self, design: Design, scheme: Scheme, inverse: GramInverse | None, *, sums: bool = False
+    ) -> None:
+        """With ``sums``, the same sweep adds up the population form's terms, where it can."""
         self._method, self._shrinkage = METHODS[scheme.method], scheme.shrinkage
         dense = inverse is not None and not inverse.well_conditioned
         self._working = None if inverse is None else inverse.working
         self._residual_aware = scheme.residual_aware
-        response = scheme.residual_aware or self._working is not None
+        # With leverage mixed in, a row's probability depends on sums that are not known yet.
+        sums = sums and not (dense or scheme.leverage_mix) and kernel() == "native"
+        response = scheme.residual_aware or self._working is not None or sums
         self.layout = Layout(design, response=response, dense=dense)
         self.sketched = inverse is not None and inverse.sketched
-        self._map = self._recheck = self._residual = None
+        self._map = self._recheck = self._residual = self._summed = None
         if inverse is None:
             return
         self._n, self._p = inverse.n, inverse.root.shape[1]
@@ -85,29 +99,42 @@ class Scorer:
             self._recheck = leverage_map(self.layout, inverse.root)
         else:
             self._map = leverage_map(self.layout, inverse.root, image)
+        if sums and inverse.coefficients is not None:
+            self._summed = residual_map(self.layout, inverse.coefficients)
+            self._certain = (scheme.certain_leverage or np.inf) + TIE
         if scheme.residual_aware and inverse.coefficients is not None and inverse.sigma > 0:
             self._residual = residual_map(self.layout, inverse.coefficients)
 
-    def __call__(self, values: Values, _: Block) -> tuple[Array | None, Array | None]:
+    def __call__(self, values: Values, _: Block) -> Scored:
         if self._map is None and self._method.size == "none":
-            return None, None
-        parts = [self._score(block) for block, _ in strips(self.layout, values)]
-        scores = _joined([scores for scores, _ in parts], values)
-        leverages = [leverage for _, leverage in parts if leverage is not None]
-        return scores, _joined(leverages, values) if leverages else None
+            return Scored(None, None)
+        parts = [self._on_strip(block) for block, _ in strips(self.layout, values)]
+        scores = _joined([part.score for part in parts if part.score is not None], values)
+        leverages = [part.leverage for part in parts if part.leverage is not None]
+        return Scored(scores, _joined(leverages, values) if leverages else None, parts[0].pieces)
 
-    def _score(self, block: Submatrix) -> tuple[Array, Array | None]:
+    def _on_strip(self, block: Submatrix) -> Scored:
         if self._map is None:
-            return np.sqrt(block.squared_lengths() * block.weight), None
+            return Scored(np.sqrt(block.squared_lengths() * block.weight), None)
+        block = block if self._recheck else block.deferred()
+        scores, leverage = self._score(block, self._map)
+        grams = []
+        if self._summed is not None:
+            squares = np.square(block.times(self._summed)[:, 0] * block.weight)
+            squares = squares * (leverage <= self._certain)
+            grams = [np.where(scores > 0, squares / scores, 0.0), squares]
+        swept = block.sweep(rows=[scores, leverage], grams=grams)
+        scores, leverage = swept.rows
+        return Scored(scores, leverage, [piece for pieces in swept.grams for piece in pieces])
+
+    def _score(self, block: Submatrix, forms: Quadratic) -> tuple[Array, Array]:
         weights, residual = self._working(block) if self._working else (block.weights, None)
-        leverage, *others = _weighted(block.squares(self._map), weights)
-        if self.sketched:
-            large = np.flatnonzero(leverage > _RECHECK_ABOVE)
-            if self._recheck is not None and len(large):
-                rows = Submatrix(self.layout, block.dense_rows(large), [])
-                leverage[large] = rows.squares(self._recheck)[0] * (
-                    1.0 if weights is None else weights[large]
-                )
+        leverage, *others = (_weighted(each, weights) for each in block.squares(forms))
+        if self._recheck is not None and len(large := np.flatnonzero(leverage > _RECHECK_ABOVE)):
+            rows = Submatrix(self.layout, block.dense_rows(large), [])
+            leverage[large] = rows.squares(self._recheck)[0] * (
+                1.0 if weights is None else weights[large]
+            )
         if self.sketched or self._working:
             # Sherman-Morrison: what the row's own presence would do to the pilot's inverse.
             shrink = 1.0 / (1.0 + leverage)
@@ -128,7 +155,7 @@ class Scorer:
 
 def _weighted(squares: Array, weights: Array | None) -> Array:
     """With weights v, a method is its usual formula on the rows √v x."""
-    return squares if weights is None else np.multiply(squares, weights, out=squares)
+    return squares if weights is None else squares * weights
 
 
 def _joined(parts: list[Array], values: Values) -> Array:
