@@ -399,11 +399,29 @@ def _trusts_the_model(inference: Inference) -> Iterator[str]:
         )
 
 
+def _without_residuals(inference: Inference) -> Iterator[str]:
+    """A robust error is 0 in any direction in which the model fits its rows exactly."""
+    fit, covariance = inference.fit, inference.covariance
+    if not (fit.sample.exact and covariance.kind.startswith("HC")) or fit.estimator.quantile():
+        return
+    if not (fit.estimate.scale > 0 and np.isfinite(covariance.total).all()):
+        return
+    values, vectors = np.linalg.eigh(covariance.total)
+    shares = np.square(fit.coefficients[1] @ vectors)
+    lost = shares[:, values < 1e-9 * fit.estimate.scale].sum(axis=1)
+    if (few := lost > 0.25 * shares.sum(axis=1)).any():
+        yield (_Severe if (lost > 0.99 * shares.sum(axis=1)).any() else str)(
+            f"The rows behind {_names(fit, few)} have no residuals, as when a level has one row or "
+            f"one response, so their {covariance.kind} errors are much too small. Merge such "
+            "levels, or use cov_type='nonrobust' for these terms."
+        )
+
+
 def _failures(inference: Inference) -> list[str]:
     fit = inference.fit
     found = list(_of_subsample(fit, inference)) if isinstance(fit, SubsampleFit) else []
     found += [*map(_Severe, fit.estimate.cautions), *_trusts_the_model(inference)]
-    found += _of_segments(inference)
+    found += [*_without_residuals(inference), *_of_segments(inference)]
     return found + (list(_of_clusters(inference)) if inference.covariance.clusters else [])
 
 

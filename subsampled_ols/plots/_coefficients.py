@@ -9,11 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 
 from subsampled_ols._helpers.checks import check_flag
+from subsampled_ols._helpers.messages import listing
 from subsampled_ols._helpers.types import Array
+from subsampled_ols.errors import OptionError
 from subsampled_ols.plots._style import MARKERS, axes_or_new, method_color, place, plain
 from subsampled_ols.results import BaseResults
 
 _MOST_TERMS = 40
+_LARGEST_EXPONENT = 200
 _WIDEST_RANGE = 50  # of the terms' sizes, beyond which the smallest would vanish on a linear axis
 
 
@@ -24,6 +27,15 @@ def _named(fits: Mapping[str, Any], names: list[str], asked: Sequence[str]) -> l
         parts = [d.names[j] for d in designs if term in d.terms for j in range(*d.terms[term])]
         found += parts or [names[place(term, names)]]
     return list(dict.fromkeys(found))
+
+
+def _ticks(unit: float, most: float, exponentiate: bool) -> list[float]:
+    """Round numbers, about evenly spread on either side of no effect."""
+    steps = unit * np.sinh(np.arcsinh(most / unit) * np.array([-0.95, -0.5, 0.5, 0.95]))
+    if not exponentiate:
+        return [0.0, *(float(f"{step:.0e}") for step in steps)]
+    places = np.maximum(1 - np.floor(np.log10(np.abs(steps))).astype(int), 1)
+    return [1.0, *(float(f"{r:.{k}g}") for r, k in zip(np.exp(steps), places, strict=True))]
 
 
 def _scale(ax: Axes, reach: Array, exponentiate: bool) -> None:
@@ -37,16 +49,10 @@ def _scale(ax: Axes, reach: Array, exponentiate: bool) -> None:
         wide = len(reach) and reach.max() > 1
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if wide else MaxNLocator(7))
     else:
-        least, most = np.floor(np.log10([reach.min(), reach.max()]))
-        ticks = 10.0 ** np.arange(most, least - 1, -np.ceil((most - least + 1) / 3))
-        ticks, unit = np.concatenate([-ticks, [0], ticks]), ticks[-1]
-        if exponentiate:  # round ratios, such as 1.001 and 2.7
-            places = 1 - np.log10(np.maximum(np.abs(ticks), unit)).astype(int)
-            ticks = np.array(
-                [float(f"{r:.{max(k, 1)}g}") for r, k in zip(np.exp(ticks), places, strict=True)]
-            )
+        unit = 10 ** np.floor(np.log10(reach.min()))
+        ticks = _ticks(unit, reach.max(), exponentiate)
         ax.set_xscale("function", functions=_compressed(unit, exponentiate))
-        ax.xaxis.set_major_locator(FixedLocator(list(ticks)))
+        ax.xaxis.set_major_locator(FixedLocator(sorted(ticks)))
     ax.xaxis.set_major_formatter("{x:.10g}")
     ax.xaxis.set_minor_locator(NullLocator())
 
@@ -113,6 +119,11 @@ def plot_coefficients(
     marks, used = [], Counter[str]()
     for number, fit in enumerate(fits.values()):
         estimate, bounds = fit.params.reindex(shown), fit.conf_int(alpha).reindex(shown)
+        if exponentiate and (huge := bounds.abs().max(axis=1) > _LARGEST_EXPONENT).any():
+            raise OptionError(
+                f"The ratio for one unit of {listing(bounds.index[huge])} is too large or small to "
+                "draw. Rescale that column, or choose others with terms=."
+            )
         reach.append(bounds.abs().max(axis=1).to_numpy())
         middle, ends = shown_as(estimate.to_numpy()), shown_as(bounds.to_numpy().T)
         heights = np.arange(len(shown)) + 0.6 * (number - (len(fits) - 1) / 2) / len(fits)

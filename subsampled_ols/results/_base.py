@@ -258,8 +258,12 @@ class BaseResults:
             2 * Reference.of(self._inference).upper_tail(np.abs(self.tvalues.to_numpy()))
         )
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals of level 1 - alpha, in columns 0 and 1."""
+    def conf_int(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Intervals of level 1 - alpha, in columns 0 and 1; with ``exponentiate``, of ratios."""
+        if check_flag("exponentiate", exponentiate):
+            return (
+                self.summary_frame(alpha, exponentiate=True).iloc[:, -2:].set_axis([0, 1], axis=1)
+            )
         margin = Reference.of(self._inference).critical(check_share("alpha", alpha) / 2) * self._bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 

@@ -38,7 +38,13 @@ def _of_full_fit(name: str, text: str) -> property:
 
 def _by_twin(name: str, text: str) -> Callable[..., Any]:
     def method(self: BaseResults, *args: object, **options: object) -> Any:
-        return getattr(self._twin.results(name), name)(*args, **options)
+        try:
+            return getattr(self._twin.results(name), name)(*args, **options)
+        except NotImplementedError as error:
+            raise OptionError(
+                f"statsmodels has no {name} for this fit. {error} Refit with cov_type='nonrobust' "
+                "or 'HC0', or use wald_test on the larger model."
+            ) from None
 
     method.__name__, method.__doc__ = name, f"{text} It takes statsmodels' arguments."
     return method
@@ -251,6 +257,8 @@ class SubsampledGLMResults(BaseResults):
         self, n: ArrayLike | None = None, exog: Data | None = None, **options: Any
     ) -> Array:
         """The probability of each count in ``n``, as ``smf.poisson`` gives it."""
+        if n is not None and np.ndim(n) > 1:
+            raise OptionError("The first argument holds the counts. Pass new data as exog=.")
         return self.predict(exog, which="prob", y_values=n, **options).to_numpy()
 
     def get_distribution(
@@ -291,7 +299,7 @@ class SubsampledGLMResults(BaseResults):
         """Predictions whose ``summary_frame()`` has an interval for each mean.
 
         With ``which``, as in ``predict``, or for the ``average`` over the rows, statsmodels
-        computes them, and the fit must be FULL.
+        computes them, and the fit must be FULL. ``agg_weights`` should have a mean of 1.
         """
         refuse_options(unsupported, self.get_prediction)
         if which is not None or check_flag("average", average):

@@ -185,3 +185,25 @@ def test_a_term_in_small_units_stays_visible(exponentiate):
     point, null = ax.transData.transform([(estimate["big"], 0), (1.0 * exponentiate, 0)])[:, 0]
     assert point - null > 15
     plt.close(ax.figure)
+
+
+def test_robust_errors_of_rows_without_residuals_get_a_warning():
+    table = pd.DataFrame({"x": [0, 1], "s": [30, 60], "f": [70, 40]})
+    for kind in ("HC0", "HC1"):
+        with pytest.warns(InferenceWarning, match="have no residuals"):
+            smglm("s + f ~ x", table, family="binomial", cov_type=kind)
+    counts = pd.DataFrame({"g": list("aaabbbc"), "s": [30, 35, 28, 50, 44, 58, 9]})
+    (note,) = smglm("s ~ g", counts, family="poisson", cov_type="HC0").warnings
+    assert "behind 'g[T.c]' have no residuals" in note
+    assert not smglm("s ~ g", counts[:-1], family="poisson", cov_type="HC0").warnings
+
+
+def test_an_average_prediction_counts_the_cases():
+    table = pd.DataFrame({"x": [0, 1, 2], "s": [30, 6, 5], "f": [700, 40, 2]})
+    found = smglm("s + f ~ x", table, family="binomial")
+    assert_allclose(found.get_prediction(average=True).predicted, 41 / 783)
+    assert_allclose(found.conf_int(exponentiate=True), np.exp(found.conf_int()))
+    with pytest.warns(InferenceWarning, match="counts once"):
+        found.get_prediction(table, average=True)
+    with pytest.raises(OptionError, match="as exog="):
+        smglm("s ~ x", table, family="poisson", cov_type="HC0").predict_prob(table)

@@ -25,7 +25,7 @@ def squared_error(kind: str, rows: Influence, count: Array | float, n: float, ra
     if kind == "nonrobust":
         return np.broadcast_to(rows.variance, rows.residual.shape)
     if kind in ("HC0", "HC1"):
-        return rows.residual**2 * (n / (n - rank) if kind == "HC1" else 1.0)
+        return rows.residual**2 * (n / (n - rank or 1) if kind == "HC1" else 1.0)
     deflation = (1 - np.minimum(rows.leverage, _SATURATED) / count) ** (1 if kind == "HC2" else 2)
     # Judged by g, not g/k: drawing a row twice does not make its residual informative.
     return np.where(rows.leverage > _SATURATED, rows.variance, rows.residual**2 / deflation)

@@ -75,10 +75,20 @@ def delta_predictions(
         twin, options["y_values"] = results._twin.poisson(f"which={which!r}"), y_values
     else:
         twin = results._twin.results(what, ", or use get_margeff()")
+    grouped = (
+        average and agg_weights is None and {"freq_weights", "trials"} & set(fit.design.extras)
+    )
     if exog is None or linear is None:
-        if average and agg_weights is None and "freq_weights" in fit.design.extras:
-            options["agg_weights"] = twin.model.freq_weights / twin.model.freq_weights.mean()
+        if grouped:
+            cases = twin.model.freq_weights * twin.model.n_trials
+            options["agg_weights"] = cases / cases.mean()
         return twin.get_prediction(**options)
+    if grouped:
+        warn(
+            "Each row of the new data counts once in this average. If a row stands for several "
+            "cases, pass agg_weights=cases / cases.mean().",
+            InferenceWarning,
+        )
     plain = not transform or fit.design.formula is None or isinstance(exog, np.ndarray)
     x = np.atleast_2d(np.asarray(exog, float)) if plain else design_rows(fit.design, exog)
     if {"offset", "exposure"} & set(fit.design.extras):
