@@ -23,7 +23,7 @@ test: $(VENV)/.dev $(KERNEL)
 	$(BIN)/lint-imports
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 	OPENBLAS_NUM_THREADS=1 SMOLS_KERNEL=numpy $(BIN)/pytest -q -n 2 \
-		tests/design/test_submatrix.py tests/fitting tests/release
+		tests/design/test_submatrix.py tests/fitting tests/release tests/inference/test_cluster_sums.py
 
 # For GCC on Linux. The slow build is removed afterwards, so the next target builds the usual one.
 sanitize: $(VENV)/.dev
@@ -49,6 +49,7 @@ calibration: $(VENV)/.peers
 benchmarks: $(VENV)/.peers $(KERNEL)
 	$(BIN)/python benchmarks/speed.py --write
 	$(BIN)/python benchmarks/scaling.py --write
+	$(BIN)/python benchmarks/absorbed.py --write
 	$(BIN)/python benchmarks/segments.py --speed --write
 
 # The old one goes first, because a build that fails is no error.

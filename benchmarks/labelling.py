@@ -80,7 +80,7 @@ class Study:
         return np.array(found, float)
 
     def baseline(self, r):
-        return np.nanmean(self.run(partial(self.uniform, r), repeats=4 * REPEATS)[:, 0])
+        return np.nanmean(self.run(partial(self.uniform, r), repeats=10 * REPEATS)[:, 0])
 
 
 def gain(baseline, found):
@@ -124,8 +124,7 @@ def published():
 
 
 def gain_cases():
-    markers = [name for name in real("politeness.csv") if name.startswith("feature_")]
-    several = {"polite": ["model_probability", "model_label", "first_plural", "hedge", *markers]}
+    several = {"polite": ["model_probability", "model_label", "model_confidence"]}
     one, housing = {"polite": "model_probability"}, partial(Study, HOUSING, real("housing.parquet"))
     polite = partial(Study, "polite ~ hedge", real("politeness.csv"), LOGIT, ["hedge"])
     share = partial(Study, "I(grade >= 2) ~ 1", real("judges.csv"))
@@ -133,7 +132,7 @@ def gain_cases():
         "Housing, fitted values": (housing, 300, SATELLITE, {}),
         "Housing, the median's fitted values": (partial(housing, {"q": 0.5}), 300, SATELLITE, {}),
         "`polite ~ hedge`, logit; one proxy": (polite, 500, one, {"focus": "hedge"}),
-        "The same; a list of 23 columns": (polite, 500, several, {"focus": "hedge"}),
+        "The same; a list of the model's three columns": (polite, 500, several, {"focus": "hedge"}),
         "The share with `grade >= 2`; one judge": (share, 200, {"grade": "judge_olz_gpt4o"}, {}),
         "The same; all 33 judges": (share, 200, {"grade": judges()}, {}),
     }
@@ -144,7 +143,7 @@ def gain_line(name):
     study = make()
     draws = partial(study.uniform, r), partial(study.planned, r, proxy=proxy, **options)
     baseline = study.baseline(r)
-    return [name, r, *(gain(baseline, study.run(draw, proxy, 2 * REPEATS)) for draw in draws)]
+    return [name, r, *(gain(baseline, study.run(draw, proxy, 4 * REPEATS)) for draw in draws)]
 
 
 def gains():

@@ -82,6 +82,11 @@ def noise(lengths: Array, shifted_by: Array) -> Array:
     return np.asarray(_FACTORING_ERROR * lengths + _STORAGE_ERROR * (lengths + shifted_by))
 
 
+def as_shift(errors: Array) -> Array:
+    """The shifts whose rounding would be as large as these errors."""
+    return errors / _STORAGE_ERROR
+
+
 def _solution(
     kept: Array, inverse: Array, rotated: Array, leftover: Array, noise: Array | None
 ) -> Solution:
@@ -121,7 +126,7 @@ def from_gram(gram: Array, shifted_by: Array, indicators: Array) -> Solution | N
     """The fast way; None if it would cost digits. ``shifted_by`` is the norm of each shift."""
     require_finite(gram)
     p = len(indicators)
-    kept = gram.diagonal()[:p] > 0
+    kept = np.sqrt(np.maximum(gram.diagonal()[:p], 0.0)) > _STORAGE_ERROR * shifted_by
     solution = _from_gram(gram, kept, shifted_by, indicators)
     if solution is None and indicators.sum() > 1:
         kept[indicators] = _independent_in(gram[:p, :p][np.ix_(indicators, indicators)])

@@ -5,5 +5,13 @@ from subsampled_ols.design._build import build, screen_for, strips
 from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._native import kernel
 from subsampled_ols.design._passes import DesignData, observed_rows
-from subsampled_ols.design._submatrix import Linear, Quadratic, Submatrix, add_pieces, row_sums
+from subsampled_ols.design._submatrix import (
+    Grouped,
+    Linear,
+    Quadratic,
+    Submatrix,
+    add_pieces,
+    row_sums,
+)
 from subsampled_ols.design._whitening import Whitening
+from subsampled_ols.design.absorbing._absorb import absorb

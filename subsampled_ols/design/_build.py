@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design._layout import Layout
+from subsampled_ols.design._layout import Layout, subtracted
 from subsampled_ols.design._native import NativeSubmatrix, kernel, screens
 from subsampled_ols.design._products import Order, scratch
 from subsampled_ols.design._submatrix import Submatrix, product_of
@@ -25,6 +25,8 @@ def build(layout: Layout, values: Values, *, keep: bool = False) -> Submatrix:
         block = _for_kernel(layout, values, keep)
     else:
         block = _Filler(layout, values.factors).block(0, values.rows.count, None, keep)
+        for codes, table in subtracted(layout, values):
+            np.subtract(block.dense, table.take(codes, axis=0), out=block.dense)
     block.weight, block.offset, block.frequency, block.trials = row_extras(values.factors)
     return block
 
@@ -47,7 +49,7 @@ def strips(
     incomplete rows may stay in as zeros, which saves copying all the others. The kernel needs
     neither device, and takes the block whole.
     """
-    if kernel() == "native" or layout.design.extras or not padded:
+    if kernel() == "native" or layout.design.extras or layout.design.absorbed or not padded:
         yield build(layout, values), list(arrays)
         return
     rows = values.rows

@@ -11,7 +11,7 @@ from functools import reduce
 import numpy as np
 
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.formula import Design, Subterm
+from subsampled_ols.formula import Design, Subterm, Values
 
 _FEWEST_CODED = 6  # narrower subterms are quicker as plain columns
 _NARROW = 24
@@ -34,6 +34,7 @@ class Layout:
 
     def __init__(self, design: Design, *, response: bool, dense: bool = False) -> None:
         self.design = design
+        dense = dense or design.absorbed is not None  # dummies less their effects have no zeros
         self.response = design.response if response else None
         self.ones = self.response is not None and design.constant is None
         self.width = design.p + (self.response is not None) + self.ones
@@ -94,3 +95,10 @@ class Layout:
                 gram[part.columns, other.columns] = part.contrast.T @ next(parts) @ other.contrast
                 gram[other.columns, part.columns] = gram[part.columns, other.columns].T
         return gram
+
+
+def subtracted(layout: Layout, values: Values) -> tuple[tuple[Array, Array], ...]:
+    """For each absorbed factor, the rows' codes and what each level explains of the columns."""
+    if (absorbed := layout.design.absorbed) is None or not absorbed.tables:
+        return ()
+    return tuple(zip(absorbed.codes(values.factors), absorbed.tables, strict=True))

@@ -2,7 +2,8 @@
 
 import copy
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import starmap
 from typing import Any, Literal
 
@@ -10,11 +11,11 @@ import numpy as np
 
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._deferred import Deferred, DeferredColumns, filled, operand
-from subsampled_ols.design._layout import Layout
+from subsampled_ols.design._layout import Layout, subtracted
 from subsampled_ols.design._products import scratch
 from subsampled_ols.design._program import Node, Op, Operand, compile_program, in_order
 from subsampled_ols.design._steps import Steps, response_steps, write_steps
-from subsampled_ols.design._submatrix import Cells, Linear, Quadratic, Submatrix, Swept
+from subsampled_ols.design._submatrix import Cells, Grouped, Linear, Quadratic, Submatrix, Swept
 from subsampled_ols.errors import OptionError
 from subsampled_ols.formula import Screened, Values
 
@@ -62,6 +63,10 @@ def _doubles(array: Array) -> Array:
     return np.require(array, np.float64, ["C", "A"])
 
 
+def _fits_tile(linear: Linear) -> bool:
+    return min(linear.dense.shape) <= _WIDEST and 0 < linear.dense.shape[1] <= _MOST_IMAGES
+
+
 class NativeSubmatrix(Submatrix):
     """It holds the steps that build its dense columns, and writes those out only if asked."""
 
@@ -70,6 +75,7 @@ class NativeSubmatrix(Submatrix):
     ) -> None:
         self.layout, self.cells, self._values, self._keep = layout, cells, values, keep
         self._steps = write_steps(layout, values, codes, cells, INSTRUCTION_SET)
+        self._steps = self._steps._replace(effects=subtracted(layout, values))
         self._count, self._width = values.rows.count, len(layout.dense)
         self._filled: Array | None = None
         self._y, self._defers = Node(Op.COLUMN), False
@@ -81,7 +87,7 @@ class NativeSubmatrix(Submatrix):
     def _run(self, *outputs: Node, steps: Steps | None = None) -> None:
         """A program that needs only y, or none of the design, builds no more than that."""
         nodes = in_order(outputs)
-        if steps is None and not any(map(self._needs_design, nodes)):
+        if steps is None and not (self._steps.effects or any(map(self._needs_design, nodes))):
             steps = response_steps(self.layout, self._values, INSTRUCTION_SET, self._y in nodes)
         self._y.place = self._width - 1 - self.layout.ones if steps is None else 0
         steps = steps or self._steps
@@ -142,7 +148,7 @@ class NativeSubmatrix(Submatrix):
         )
 
     def dense_rows(self, ranks: Array) -> Array:
-        if self.cells or self._steps.lookups:  # codes have no place for a skipped row
+        if self.cells or self._steps.lookups or self._steps.effects:  # codes cannot skip a row
             return super().dense_rows(ranks)
         rows, keep = self._values.rows, self._steps.keep
         distinct, order = np.unique(ranks, return_inverse=True)
@@ -156,7 +162,7 @@ class NativeSubmatrix(Submatrix):
         return Node(Op.IMAGE, (), (_doubles(linear.dense.T), _doubles(tables.T)), count)
 
     def times(self, linear: Linear) -> Any:
-        if min(linear.dense.shape) > _WIDEST or not 0 < linear.dense.shape[1] <= _MOST_IMAGES:
+        if not _fits_tile(linear):
             return super().times(linear)
         found = self._values_of(self._image(linear))
         return found[0] if linear.vector else DeferredColumns(found) if self._defers else found.T
@@ -180,6 +186,15 @@ class NativeSubmatrix(Submatrix):
         out = np.zeros((1, self._width**2 + self.layout.table_cells))
         return Node(Op.GRAM, (_in_slot(weights),), (out,))
 
+    def _group_node(self, wanted: Grouped, image: Callable[[Linear], Node]) -> Node | None:
+        op, values = Op.GROUP, Node(Op.COLUMN, count=self._width)
+        if wanted.squared is not None:
+            if not _fits_tile(wanted.squared):
+                return None
+            op, values = Op.GROUP_SQUARES, image(wanted.squared)
+        arrays = wanted.codes, np.zeros((wanted.size, values.count))
+        return Node(op, (_in_slot(wanted.weights), values), arrays, values.count)
+
     def sweep(
         self,
         *,
@@ -187,12 +202,15 @@ class NativeSubmatrix(Submatrix):
         sums: Sequence[Any] = (),
         gradients: Sequence[Any] = (),
         grams: Sequence[Any] = (),
+        groups: Sequence[Grouped] = (),
     ) -> Swept:
         wide, layout = self._width > _WIDEST, self.layout
         sizes = np.cumsum([self._width, *(len(part.contrast) for part in layout.coded)])
         stored = [np.empty(self._count) if isinstance(k, Deferred) else k for k in rows]
         totals, transposed = np.zeros((len(sums), 1)), np.zeros((len(gradients), sizes[-1]))
         matrices = [] if wide else [self._gram_node(weights) for weights in grams]
+        image = cache(self._image)
+        grouped = [self._group_node(wanted, image) for wanted in groups]
         outputs = [
             *(
                 _storing(k.node, out[None])
@@ -205,6 +223,7 @@ class NativeSubmatrix(Submatrix):
                 for k, out in zip(gradients, transposed, strict=True)
             ),
             *matrices,
+            *filter(None, grouped),
         ]
         if outputs:
             self._run(*outputs)
@@ -212,7 +231,11 @@ class NativeSubmatrix(Submatrix):
             list(map(self._gram, grams)) if wide else [self._pieces(*k.arrays) for k in matrices]
         )
         whole = [layout.whole_vector(*np.split(each, sizes[:-1])) for each in transposed]
-        return Swept(stored, totals[:, 0], whole, pieces)
+        tables = [
+            node.arrays[1] if node else self._grouped(wanted)
+            for node, wanted in zip(grouped, groups, strict=True)
+        ]
+        return Swept(stored, totals[:, 0], whole, pieces, tables)
 
     def screened(self, limit: float, *, gram: bool) -> Screened[list[Array] | None]:
         """Find the rows that hold a NaN and, with ``gram``, sum X'X over the others."""

@@ -34,6 +34,7 @@ class Op(IntEnum):
     TRANSPOSED = auto()  # X'u for the dense columns and then the coded cells, to be added to
     GRAM = auto()  # a row of zeros for the pieces of X'WX
     GROUP = auto()  # each row's code, and a row of sums for each code
+    GROUP_SQUARES = auto()  # the same
     COLUMN = auto()  # not an instruction: a slot that holds a value already
 
 
@@ -60,7 +61,7 @@ class Instruction(NamedTuple):
     arrays: tuple[Array, ...]
 
 
-_SUMS = frozenset([Op.STORE, Op.SUM, Op.SCREEN, Op.TRANSPOSED, Op.GRAM, Op.GROUP])
+_SUMS = frozenset([Op.STORE, Op.SUM, Op.SCREEN, Op.TRANSPOSED, Op.GRAM, Op.GROUP, Op.GROUP_SQUARES])
 
 
 def in_order(outputs: Sequence[Node]) -> list[Node]:

@@ -25,6 +25,7 @@ class Steps(NamedTuple):
     lookups: tuple[tuple[int, Array, Array], ...]  # first slot, level codes, contrasts transposed
     products: tuple[tuple[int, tuple[int, ...]], ...]  # slot, and the slots to multiply
     coded: _Coded
+    effects: tuple[tuple[Array, Array], ...] = ()  # level codes, and the rows to subtract for them
 
 
 def _readable(array: Array) -> Array:

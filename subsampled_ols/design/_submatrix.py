@@ -32,7 +32,7 @@ class Linear:
 
     def __init__(self, layout: Layout, matrix: Array) -> None:
         self.vector = matrix.ndim == 1
-        matrix = matrix.reshape(len(matrix), -1)
+        matrix = matrix[:, None] if self.vector else matrix
         whole = np.zeros((layout.width, matrix.shape[1]))
         whole[: len(matrix)] = matrix
         self.dense = whole[layout.dense]
@@ -65,11 +65,21 @@ class Quadratic:
         self.weights = np.repeat(np.eye(len(roots)), len(roots[0]), axis=1)
 
 
+class Grouped(NamedTuple):
+    """For each code, Σ w x of the dense columns or, given M as ``squared``, Σ w (M'x)²."""
+
+    codes: Array
+    size: int
+    weights: Any = None
+    squared: Linear | None = None
+
+
 class Swept(NamedTuple):
     rows: list[Array]  # the values themselves
     sums: Array
     gradients: list[Array]  # X'u for each u
     grams: list[list[Array]]  # the pieces of X'WX for each array of weights, all ≥ 0, or for None
+    groups: list[Array]  # a row for each code
 
 
 def row_sums(values: Sequence[Array | float], count: int) -> Array:
@@ -176,6 +186,7 @@ class Submatrix:
         sums: Sequence[Any] = (),
         gradients: Sequence[Any] = (),
         grams: Sequence[Any] = (),
+        groups: Sequence[Grouped] = (),
     ) -> Swept:
         """All that a pass wants, from one reading. Each item has a value for each row."""
         return Swept(
@@ -183,7 +194,15 @@ class Submatrix:
             row_sums(sums, len(self.dense)),
             list(map(self._transposed_times, gradients)),
             list(map(self._gram, grams)),
+            list(map(self._grouped, groups)),
         )
+
+    def _grouped(self, wanted: Grouped) -> Array:
+        values = self.dense if wanted.squared is None else np.square(self.times(wanted.squared))
+        values = values.reshape(len(values), -1)
+        weights = None if wanted.weights is None else np.asarray(wanted.weights)
+        sums = [np.bincount(wanted.codes, _scaled(x, weights), wanted.size) for x in values.T]
+        return np.array(sums).reshape(-1, wanted.size).T
 
     def _gram(self, weights: Array | None) -> list[Array]:
         with np.errstate(over="ignore", invalid="ignore"):

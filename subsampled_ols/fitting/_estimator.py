@@ -17,7 +17,7 @@ from subsampled_ols._helpers.linalg import (
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData, Layout, Linear
 from subsampled_ols.errors import DataError
-from subsampled_ols.formula import AllRows, Design, Observed, Specification, learn
+from subsampled_ols.formula import AllRows, Design, Observed, Specification, learn, refuse_effects
 from subsampled_ols.sampling import (
     Census,
     Distribution,
@@ -95,6 +95,13 @@ class Estimator(ABC):
     ) -> DesignData:
         """The working design of a formula. The arguments are those of ``learn``."""
         return DesignData.of(learn(specification, source, also=also, all_rows=all_rows))
+
+    def refuse_effects(self, formula: str) -> None:
+        """Before any data are read, unless it can absorb the factors after a '|'."""
+        if self.quantile():
+            refuse_effects(formula, "a quantile", "For the mean use smols. ")
+        nearest = "For a linear model use smols; pyfixest's fepois and feglm absorb them in GLMs. "
+        refuse_effects(formula, "a GLM", nearest)
 
     def adapted(self, data: DesignData) -> DesignData:
         """The working design that least squares would use, as this estimator needs it."""

@@ -1,6 +1,6 @@
 """A fit: an estimator on a sample. Nothing here depends on the target or the covariance type."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self, TypeVar
 
@@ -20,6 +20,7 @@ class Fit:
     estimator: Estimator
     estimate: Estimate
     stored_statistics: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    stored_effects: Sequence[Array] = field(default=(), kw_only=True)
 
     @property
     def design(self) -> Design:
@@ -31,11 +32,17 @@ class Fit:
         return self.estimate.cases() or self.sample.n
 
     @property
+    def parameters(self) -> int:
+        """The degrees of freedom that the fit takes, with those of any absorbed effects."""
+        return self.estimate.rank + self.design.absorbed_rank
+
+    @property
     def rounding(self) -> float:
         """The mean square of errors that rounding alone would give."""
         size = np.linalg.norm(self.estimate.theta) / self.sample.n**0.5
         shift = abs(self.design.response_shift) * self.estimate.mean_weight**0.5
-        return float(1e-14 * size + 2e-16 * shift) ** 2
+        solving = self.design.absorbed.noise[-1] / self.sample.n**0.5 if self.design.absorbed else 0
+        return float(1e-14 * size + 2e-16 * shift + solving) ** 2
 
     @property
     def fits_exactly(self) -> bool:
@@ -50,12 +57,14 @@ class Fit:
         estimate, working = self.estimate, self.design.working_rows(rows)
         loadings = working @ estimate.root
         values = working @ estimate.coefficients + self.design.offset(rows)
+        lost = np.isnan(working).any(axis=1)
         if estimate.sample_null.size or estimate.alias_null.size:
             # As in R, the other coefficients are those of the model without the aliased columns.
             touches_alias = rows[:, estimate.aliased].any(axis=1) | strict
-            loadings[_outside(working, estimate.alias_null) & touches_alias] = np.nan
-            loadings[_outside(working, estimate.sample_null)] = np.nan
-        return np.where(np.isnan(loadings[:, 0]), np.nan, values), loadings
+            lost |= _outside(working, estimate.alias_null) & touches_alias
+            lost |= _outside(working, estimate.sample_null)
+        loadings[lost] = np.nan
+        return np.where(lost, np.nan, values), loadings
 
     @cached_property
     def statistics(self) -> Mapping[str, float]:
@@ -63,6 +72,18 @@ class Fit:
         if isinstance(self.sample, Census) and self.sample.exact and self.sample.population:
             return self.estimator.statistics(self.sample, self.estimate)
         return self.stored_statistics
+
+    @cached_property
+    def effects(self) -> Sequence[Array]:
+        """For each absorbed factor: its effects, and how they move along each of ``alias_null``."""
+        absorbed, estimate = self.design.absorbed, self.estimate
+        if absorbed is None or not absorbed.tables:
+            return self.stored_effects
+        lines = np.pad(
+            -np.column_stack([estimate.coefficients, estimate.alias_null]), [(0, 2), (0, 0)]
+        )
+        lines[-2, 0] = 1.0
+        return [table @ lines for table in absorbed.tables]
 
     @cached_property
     def coefficients(self) -> tuple[Array, Array]:

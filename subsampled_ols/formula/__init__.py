@@ -1,5 +1,6 @@
 """From the text of a formula to a plain-data description: terms, levels and transform states."""
 
+from subsampled_ols.formula._absorbed import Absorbed, Effect
 from subsampled_ols.formula._constraints import columns_named, constraint, functions_named, spell
 from subsampled_ols.formula._design import CONSTANT_ONLY, Design, columns_of, known_factors
 from subsampled_ols.formula._factor import Factor, looks_numeric
@@ -28,4 +29,5 @@ from subsampled_ols.formula.learning._learn import Learnt, learn, open_rows, pro
 from subsampled_ols.formula.learning._planned import AllRows
 from subsampled_ols.formula.parsing._algebra import parse
 from subsampled_ols.formula.parsing._case import column_names, match_case
+from subsampled_ols.formula.parsing._effects import refuse_effects, split_effects
 from subsampled_ols.formula.parsing._rewrite import is_bare, quote, rewrite

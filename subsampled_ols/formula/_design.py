@@ -9,6 +9,7 @@ import numpy as np
 from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import FormulaError
+from subsampled_ols.formula._absorbed import Absorbed, Effect
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula._patsy import Subterm
 from subsampled_ols.formula._specification import WEIGHTS
@@ -33,6 +34,7 @@ class Design:
     response_shift: float
     extras: dict[str, Factor] = field(default_factory=dict)  # by role, as in ``Extras``
     event: str | None = None  # the level of a categorical response that counts as 1
+    absorbed: Absorbed | None = None
 
     @property
     def p(self) -> int:
@@ -51,7 +53,16 @@ class Design:
     def used(self) -> list[Factor]:
         """Every factor that decides whether a row is complete."""
         extra = [] if self.response is None else [self.response]
-        return [*self.factors.values(), *extra, *self.extras.values()]
+        return [*self.factors.values(), *extra, *self.extras.values(), *self.effects]
+
+    @property
+    def effects(self) -> list[Effect]:
+        return self.absorbed.effects if self.absorbed else []
+
+    @property
+    def absorbed_rank(self) -> int:
+        """The degrees of freedom that absorbed effects take."""
+        return self.absorbed.rank if self.absorbed else 0
 
     @cached_property
     def columns(self) -> list[str]:

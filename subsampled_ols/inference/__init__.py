@@ -7,7 +7,12 @@ from subsampled_ols.inference._diagnostics import (
     shortfall_note,
     warn_of_rank,
 )
-from subsampled_ols.inference._infer import full_has_no_ols_target, infer, wants_population_meat
+from subsampled_ols.inference._infer import (
+    full_has_no_ols_target,
+    infer,
+    require_absorbable,
+    wants_population_meat,
+)
 from subsampled_ols.inference._options import InferenceOptions, analyse, answer
 from subsampled_ols.inference._records import (
     CLUSTERED,

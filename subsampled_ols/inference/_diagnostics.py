@@ -10,6 +10,7 @@ from subsampled_ols._helpers.messages import listing, warn
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import InferenceWarning, RankWarning
 from subsampled_ols.fitting import CorrectedFit, Fit, SubsampleFit, one_error
+from subsampled_ols.formula import Design
 from subsampled_ols.inference._records import Inference
 from subsampled_ols.inference.covariances._all_rows import classical
 from subsampled_ols.inference.covariances._proxy import with_proxy
@@ -37,6 +38,7 @@ _SEVERE_SKEWNESS = 5
 _SEVERE_SHORTFALL = 5
 _SEVERE_GAPS = 4.5
 _SEVERE_CLUSTERS = 5
+_MANY_DUMMIES = 6
 _COLLAPSE = 0.15  # of a clustered variance, over the unclustered one
 
 
@@ -51,8 +53,11 @@ def rank_notes(fit: Fit) -> list[str]:
         cure = "remove the redundant terms"
         if fit.sample.partial:
             cure += " or, if that holds only in the rows read, read a larger fraction"
+        cause = "are zero or depend exactly on earlier ones"
+        if fit.design.absorbed:
+            cause = "are explained by the absorbed effects, alone or with earlier columns"
         notes.append(
-            f"These columns are zero or depend exactly on earlier ones, so their coefficients are "
+            f"These columns {cause}, so their coefficients are "
             f"NaN: {listing(names[estimate.aliased], 10)}. The others are those of the model "
             f"without them; {cure}."
         )
@@ -113,6 +118,8 @@ def _more_rows(fit: Fit, drawn: str) -> str:
 
 
 def _use_cr3(inference: Inference) -> str:
+    if inference.fit.design.absorbed:
+        return "a wild cluster bootstrap, as in pyfixest, or dummies with cov_type='CR3'"
     one = " on the grouping with fewer clusters alone" * (len(inference.question.clusters) > 1)
     return f"cov_type='CR3'{one}"
 
@@ -295,27 +302,51 @@ def _of_clusters(inference: Inference) -> Iterator[str]:
     if isinstance(fit, CorrectedFit):
         plain = with_proxy(fit, inference.question, plain)
     found = inference.variances(loadings)
-    if (negative := np.isnan(found) & ~np.isnan(fit.coefficients[0])).any():
+    negative = np.isnan(found) & ~np.isnan(fit.coefficients[0])
+    collapsed = found < _COLLAPSE * variances(loadings, plain.total)
+    effective = np.full(len(found), np.inf)
+    if covariance.kind == "cluster" and covariance.effective_clusters is not None:
+        effective = covariance.effective_clusters
+    few = (effective < _FEWEST_EFFECTIVE_CLUSTERS) & ~collapsed
+    terms, dummies = _doubtful_dummies(fit.design, doubtful := negative | collapsed | few)
+    if terms:
+        example = fit.design.names[np.argmax(doubtful & dummies & (np.arange(len(found)) > 0))]
+        severe = (negative | collapsed | (effective < _SEVERE_CLUSTERS))[dummies].any()
+        yield (_Severe if severe else str)(
+            f"Dummies of {listing(terms)}, such as {example!r}, rest on a few clusters each, so "
+            "their errors and the intercept's may be far below the truth. Do not use them."
+        )
+    if (negative := negative & ~dummies).any():
         yield _Severe(
             f"Two-way clustering gives {_names(fit, negative)} a negative variance, as it can with "
             "few clusters, so those errors are NaN. Cluster on one grouping alone."
         )
-    collapsed = found < _COLLAPSE * variances(loadings, plain.total)
-    if collapsed.any():
+    if (collapsed := collapsed & ~dummies).any():
         yield _Severe(
             f"The clustered standard errors of {_names(fit, collapsed)} are far below the "
             "unclustered ones. A term that rests on one or two clusters, such as a cluster's own "
             "dummy, gets a clustered error that is much too small. Do not use those intervals."
         )
-    if covariance.kind == "cluster" and (effective := covariance.effective_clusters) is not None:
-        few = (effective < _FEWEST_EFFECTIVE_CLUSTERS) & ~collapsed
-        if few.any():
-            yield (_Severe if effective[few].min() < _SEVERE_CLUSTERS else str)(
-                f"There are only {covariance.clusters:,} clusters, and in effect fewer than "
-                f"{_FEWEST_EFFECTIVE_CLUSTERS} behind {_names(fit, few)} (as few as "
-                f"{effective[few].min():.1f}), so those intervals are too narrow. Use "
-                f"{_use_cr3(inference)}."
-            )
+    if (few := few & ~dummies).any():
+        yield (_Severe if effective[few].min() < _SEVERE_CLUSTERS else str)(
+            f"There are only {covariance.clusters:,} clusters, and in effect fewer than "
+            f"{_FEWEST_EFFECTIVE_CLUSTERS} behind {_names(fit, few)} (as few as "
+            f"{effective[few].min():.1f}), so those intervals are too narrow. Use "
+            f"{_use_cr3(inference)}."
+        )
+
+
+def _doubtful_dummies(design: Design, doubtful: Array) -> tuple[list[str], Array]:
+    """The terms of many dummies that hold a doubtful one, and their columns with the intercept."""
+    terms, columns = [], np.zeros(design.p, bool)
+    for name, span in design.terms.items():
+        own = slice(*span)
+        if design.indicators[own].sum() >= _MANY_DUMMIES and doubtful[own].any():
+            terms.append(name)
+            columns[own] = True
+    if terms and "Intercept" in design.terms:
+        columns[slice(*design.terms["Intercept"])] = True
+    return terms, columns
 
 
 def too_skewed(fit: Fit) -> list[int]:
@@ -380,6 +411,8 @@ def _trusts_the_model(inference: Inference) -> Iterator[str]:
     if covariance.kind != "nonrobust" or fit.sample.partial:
         return
     cure = f"Use cov_type={'HC3' if fit.estimator.has_exact_tests() else 'HC0'!r}."
+    if fit.design.absorbed:
+        cure = "Cluster the errors with groups=, or use cov_type='HC1'."
     if counts := "weights" in fit.design.extras and fit.estimator.name == "GLM":
         cure = (
             "But if the weights count identical rows, as in a table of counts, pass them as "

@@ -60,7 +60,23 @@ def full_has_no_ols_target() -> OptionError:
     )
 
 
+def require_absorbable(kind: str | None, target: str | None) -> None:
+    if target == "ols":
+        raise OptionError(
+            "With absorbed effects the fit is exact, so target='ols' or 'full' has no error to "
+            "describe. Leave target out."
+        )
+    if kind in ("HC2", "HC3", "CR3", "population", "asymptotic"):
+        nearest = "cluster" if kind == "CR3" else "HC1"
+        raise OptionError(
+            f"cov_type={kind!r} is not available with absorbed effects, whose leverages are not "
+            f"computed. Use cov_type={nearest!r}, or write the factors as terms, as in '+ C(g)'."
+        )
+
+
 def infer(fit: Fit, question: Question) -> Inference:
+    if fit.design.absorbed:
+        require_absorbable(question.kind, question.target)
     if not fit.sample.partial:
         return _on_rows_read(fit, question)
     deletions = question.deletions or replace(leave_out_segments(fit), too_skewed=too_skewed(fit))

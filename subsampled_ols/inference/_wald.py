@@ -45,10 +45,10 @@ class Reference:
                 if loadings is None
                 else effective_clusters(inference, loadings),
             )
-        df = fit.cases - fit.estimate.rank
+        df = fit.cases - fit.parameters
         if covariance.clusters is not None and question.df_correction:
             df = covariance.clusters - 1
-        usual = _exact_tests(fit) and covariance.kind == "nonrobust"
+        usual = _exact_tests(fit) and (covariance.kind == "nonrobust" or bool(fit.design.absorbed))
         return cls(usual if question.use_t is None else question.use_t, float(df))
 
     @property

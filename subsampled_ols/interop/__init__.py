@@ -16,6 +16,7 @@ from subsampled_ols.interop._refusals import (
     fit_all_rows,
     needs_data,
     needs_full,
+    not_with_effects,
 )
 from subsampled_ols.interop._stargazer import register_with_stargazer
 from subsampled_ols.interop.statsmodels._comparisons import (
@@ -38,6 +39,8 @@ if TYPE_CHECKING:
 
 
 def marginaleffects_model(results: "BaseResults", data: Data | None) -> object:
+    if results._fit.design.absorbed:
+        raise not_with_effects("for_marginaleffects", "Use t_test")
     try:
         from subsampled_ols.interop._marginaleffects import adapt
     except ModuleNotFoundError as error:

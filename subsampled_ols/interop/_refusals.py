@@ -46,6 +46,15 @@ def needs_data(what: str) -> UnavailableError:
     )
 
 
+def not_with_effects(
+    what: str, instead: str = "Use wald_test, resid or fixef()"
+) -> UnavailableError:
+    return UnavailableError(
+        f"{what} is not available with absorbed effects, since it needs their dummies. {instead}, "
+        "or write the factors as terms, as in '+ C(g)'."
+    )
+
+
 def require_room(what: str, rows: int, columns: int, cure: str) -> None:
     if (size := 8 * rows * columns) > MOST_BYTES:
         raise UnavailableError(

@@ -86,6 +86,8 @@ class BaseModel(StatsmodelsModel, Generic[R]):
         share: ShareOptions,
     ) -> Self:
         """The body of ``from_formula``."""
+        estimator.refuse_effects(specification.formula)
+        share.require_whole(specification.formula)
         reader = cls._reader_for(estimator, specification, data, reading)
         return cls._of(reader, reader.fraction(share.fraction or 1, seed_from(None)))
 
@@ -101,7 +103,8 @@ class BaseModel(StatsmodelsModel, Generic[R]):
         proxies: ProxyOptions,
     ) -> R:
         """The body of ``smols``, ``smglm`` and ``smquantreg``."""
-        require_compatible(sampling, inference)
+        estimator.refuse_effects(specification.formula)
+        require_compatible(sampling, inference, specification.formula)
         if isinstance(data, SamplePlan):
             sampling.require_defaults()
             fit = fit_plan(data._planned, estimator, specification, proxies, reading)
@@ -217,7 +220,7 @@ class BaseModel(StatsmodelsModel, Generic[R]):
             reuse = scoring.method != "FULL" and isinstance(rng, int) and rng == draw.seed
         sampling = SamplingOptions.check(scoring, r, replace, rng, share)
         inference = InferenceOptions.check(target, cov_type, groups, cov_kwds, use_t)
-        require_compatible(sampling, inference)
+        require_compatible(sampling, inference, self.formula or "")
         with reporting(progress):
             if reuse:
                 return self._fit(sampling, inference)

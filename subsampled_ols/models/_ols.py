@@ -17,7 +17,7 @@ from subsampled_ols._helpers.checks import (
 from subsampled_ols._helpers.progress import reporting
 from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Proxies, Seed
 from subsampled_ols.fitting import LeastSquares
-from subsampled_ols.formula import Extras, Specification, caller_scope
+from subsampled_ols.formula import Extras, Specification, caller_scope, refuse_effects
 from subsampled_ols.inference import InferenceOptions
 from subsampled_ols.models._base import BaseModel
 from subsampled_ols.models._options import SamplingOptions
@@ -179,6 +179,7 @@ class SubsampledOLS(BaseModel[SubsampledOLSResults]):
         'ICNLEV'
         """
         population, data = self._population, self._population.data
+        refuse_effects(self.formula or "", "a sampling method")
         shrinkage = check_fraction("shrinkage", shrinkage)
         r = None if r is None else check_size(check_count("r", r), data.design.p)
         with reporting(progress):
@@ -230,6 +231,8 @@ def smols(
     ----------
     formula
         In patsy's language, such as ``"y ~ x + C(g)"``. It is run as Python code.
+        Factors after a ``|``, as in ``"y ~ x | firm + region^year"``, are absorbed as fixed
+        effects. The fit is then exact, whatever the size of the data.
     data
         A pandas, Polars or Dask frame, an Arrow table or dataset, a DuckDB relation, a dict of
         arrays, or a path, folder, glob, URL or list of files. Or a

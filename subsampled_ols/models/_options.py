@@ -15,12 +15,13 @@ from subsampled_ols._helpers.types import Seed
 from subsampled_ols.design import Layout
 from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import Estimator
-from subsampled_ols.formula import Design
+from subsampled_ols.formula import Design, refuse_effects, split_effects
 from subsampled_ols.inference import (
     CLUSTERED,
     InferenceOptions,
     full_has_no_ols_target,
     no_groups,
+    require_absorbable,
     share_population_pass,
     wants_population_meat,
 )
@@ -80,7 +81,7 @@ class SamplingOptions:
         self, population: Population, estimator: Estimator, inference: InferenceOptions
     ) -> Census | DrawnSample:
         data, p = population.data, population.data.design.p
-        if self.uses_rows_read:
+        if self.uses_rows_read or data.design.absorbed:
             return Census.of(population)
         scheme = estimator.scheme(self.scoring, data.design)
         if self.r is not None:
@@ -115,7 +116,15 @@ def _require_room(design: Design, r: int) -> None:
         )
 
 
-def require_compatible(sampling: SamplingOptions, inference: InferenceOptions) -> None:
+def require_compatible(
+    sampling: SamplingOptions, inference: InferenceOptions, formula: str
+) -> None:
+    if split_effects(formula)[1]:
+        sampling.share.require_whole(formula)
+        if not (sampling.uses_rows_read or sampling._is_default):
+            nearest = "Leave out method=, r= and the other options of sampling. "
+            refuse_effects(formula, "a sample", nearest)
+        require_absorbable(inference.kind, inference.target)
     if inference.kind in CLUSTERED and not inference.groups:
         raise no_groups()
     if sampling.scoring.method == "FULL" and inference.target == "ols" and not sampling.share:

@@ -20,7 +20,7 @@ from subsampled_ols.errors import (
     _TooFewRowsError,
 )
 from subsampled_ols.fitting import Estimator
-from subsampled_ols.formula import functions_named
+from subsampled_ols.formula import functions_named, refuse_effects
 from subsampled_ols.inference import Inference, Reference, degrees_of_freedom
 from subsampled_ols.sampling import (
     FEWEST_SEGMENTS,
@@ -59,6 +59,11 @@ class ShareOptions:
             if not (isinstance(name, str) and _is_positive(width)):
                 raise OptionError(f"margin[{name!r}]={width!r} must be a name's positive number.")
         return cls(fraction, margin and dict(margin))
+
+    def require_whole(self, formula: str) -> None:
+        if self and self.fraction != 1:
+            nearest = "Leave that option out: the exact fit streams the data in little memory. "
+            refuse_effects(formula, "fraction= or margin=", nearest)
 
     def __bool__(self) -> bool:
         return self.fraction is not None or self.margin is not None

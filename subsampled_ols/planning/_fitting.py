@@ -20,6 +20,7 @@ from subsampled_ols.formula import (
     columns_of,
     excluded_rows,
     known_factors,
+    refuse_effects,
     rewrite,
 )
 from subsampled_ols.planning._choosing import require_planned_data
@@ -190,6 +191,7 @@ def fit_plan(
     proxies: ProxyOptions,
     reading: ReadOptions,
 ) -> Fit:
+    refuse_effects(specification.formula, "a plan")
     plan, population = _spelt_as_asked(plan, specification.formula), None
     if proxies.population is not None:
         population = open_source(proxies.population, reading, legacy=plan.design.legacy)

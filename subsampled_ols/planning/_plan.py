@@ -31,7 +31,15 @@ from subsampled_ols._helpers.types import (
 )
 from subsampled_ols.errors import DataWarning, InputTypeError, OptionError
 from subsampled_ols.fitting import Estimator, Glm, LeastSquares, Quantile, estimator_of, fit_sample
-from subsampled_ols.formula import Extras, Specification, caller_scope, learn, match_case, rewrite
+from subsampled_ols.formula import (
+    Extras,
+    Specification,
+    caller_scope,
+    learn,
+    match_case,
+    refuse_effects,
+    rewrite,
+)
 from subsampled_ols.inference import InferenceOptions, analyse
 from subsampled_ols.planning._choosing import choose, extended
 from subsampled_ols.planning._fitting import require_measured, with_unused_proxy
@@ -475,6 +483,7 @@ def plan_sample(
     estimator, proxy = _estimator(family, q, exposure), check_proxy(proxy or {})
     extras = Extras(weights, subset, None, exposure)
     specification = Specification(formula, caller_scope(), missing, extras)
+    refuse_effects(formula, "a plan")
     with reporting(progress):
         source = open_source(data, ReadOptions.check(read_options, storage_options))
         match_case(formula, source, specification.scope)

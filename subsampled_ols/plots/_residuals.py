@@ -77,6 +77,7 @@ def plot_residuals(
     """
     fit = check_results(results)._fit
     estimator, shift, sample = fit.estimator, fit.design.response_shift, _rows(fit)
+    shift, less = (0.0, ", less its absorbed effects") if fit.design.absorbed else (shift, "")
     if weighted is None:
         weighted = isinstance(estimator, LeastSquares)
     mean = estimator.mean(sample.x @ fit.estimate.coefficients + sample.offset)
@@ -101,7 +102,7 @@ def plot_residuals(
         color=method_color("FULL"),
         label="Mean residual" if q is None else f"{q:g} quantile of the residuals",
     )
-    ax.set_xlabel(f"Fitted {plain(sample.response)}")
+    ax.set_xlabel(f"Fitted {plain(sample.response)}{less}")
     ax.set_ylabel("Weighted residual" if scaled else "Residual")
     ax.legend(loc="upper right")
     return ax

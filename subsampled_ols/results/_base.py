@@ -147,15 +147,10 @@ class BaseResults:
 
     @property
     def df_resid(self) -> float:
-        """n, or the sum of any frequency weights, less the rank of the design."""
-        return (
-            float(
-                round(
-                    self._fit.cases * self._fit.sample.segments.growth, 6 * self._fit.sample.exact
-                )
-            )
-            - self._fit.estimate.rank
-        )
+        """n, or the sum of any frequency weights, less the rank of the design and any effects."""
+        fit = self._fit
+        cases = round(fit.cases * fit.sample.segments.growth, 6 * fit.sample.exact)
+        return float(cases) - fit.parameters
 
     @property
     def sample(self) -> pd.DataFrame:
@@ -243,7 +238,7 @@ class BaseResults:
 
     @property
     def use_t(self) -> bool:
-        """Whether tests are t and F, as for FULL with ``nonrobust``, and for CR3."""
+        """Whether tests are t and F, as for FULL with ``nonrobust``, CR3 and absorbed effects."""
         return Reference.of(self._inference).use_t
 
     @property
@@ -454,7 +449,7 @@ class BaseResults:
     @property
     def k_constant(self) -> int:
         """1 if the design spans a constant, and otherwise 0."""
-        return int(self._fit.estimate.constant is not None)
+        return int(self._fit.estimate.constant is not None or bool(self._fit.design.absorbed))
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:

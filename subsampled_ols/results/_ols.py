@@ -11,6 +11,7 @@ from subsampled_ols._helpers.linalg import Solution
 from subsampled_ols._helpers.messages import choice, counted, warn
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import InferenceWarning
+from subsampled_ols.results._effects import fixef
 from subsampled_ols.results._identity_link import IdentityLinkResults
 from subsampled_ols.results._prediction import own_weights, sum_of_log_weights
 from subsampled_ols.results._summary import Particulars, cost_of_sampling
@@ -60,6 +61,13 @@ class SubsampledOLSResults(IdentityLinkResults):
     @property
     def rsquared(self) -> float:
         """R²; from a sample, an estimate of the full-data value."""
+        if absorbed := self._fit.design.absorbed:
+            return 1 - self.ssr / absorbed.total if absorbed.total > 0 else np.nan
+        return self.rsquared_within
+
+    @property
+    def rsquared_within(self) -> float:
+        """The R² of what absorbed effects leave of y. Without them it is ``rsquared``."""
         fit = self._fit
         if fit.sample.unreachable or not fit.response_varies:
             return np.nan
@@ -68,7 +76,7 @@ class SubsampledOLSResults(IdentityLinkResults):
     @property
     def rsquared_adj(self) -> float:
         """R² adjusted for the number of coefficients."""
-        return 1 - (1 - self.rsquared) * (self.df_model + self.df_resid) / self.df_resid
+        return 1 - (1 - self.rsquared) * (self.nobs - self.k_constant) / self.df_resid
 
     @property
     def llf(self) -> float:
@@ -105,12 +113,15 @@ class SubsampledOLSResults(IdentityLinkResults):
 
     def _totals(self, what: str) -> tuple[float, float]:
         """The total sum of squares that R² uses, and the residual one."""
+        if absorbed := self._fit.design.absorbed:
+            return absorbed.total, self.ssr
         full = self._on_all_rows(what)
         return float(full.nobs * full._fit.estimate.spread), full.ssr
 
     def _due_to_mean(self, what: str) -> float:
         """The uncentered total less the centered one."""
-        fit = self._on_all_rows(what)._fit
+        if (fit := self._on_all_rows(what)._fit).design.absorbed:
+            raise interop.not_with_effects(what, "Use centered_tss")
         if (ones := fit.estimate.constant) is not None:
             count, total = ones @ ones, ones @ fit.estimate.theta
         else:  # then the factored matrix ends in a column of ones
@@ -122,15 +133,13 @@ class SubsampledOLSResults(IdentityLinkResults):
     def centered_tss(self) -> float:
         """The sum of squares of y about its mean, over all rows."""
         total = self._totals("centered_tss")[0]
-        centered = self._fit.estimate.constant is not None
-        return total if centered else total - self._due_to_mean("centered_tss")
+        return total if self.k_constant else total - self._due_to_mean("centered_tss")
 
     @property
     def uncentered_tss(self) -> float:
         """The sum of squares of y, over all rows."""
         total = self._totals("uncentered_tss")[0]
-        centered = self._fit.estimate.constant is not None
-        return total + self._due_to_mean("uncentered_tss") if centered else total
+        return total + self._due_to_mean("uncentered_tss") if self.k_constant else total
 
     @property
     def ess(self) -> float:
@@ -140,13 +149,14 @@ class SubsampledOLSResults(IdentityLinkResults):
 
     @property
     def mse_model(self) -> float:
-        """``ess`` over ``df_model``."""
-        return self.ess / self.df_model if self.df_model else np.nan
+        """``ess`` over its degrees of freedom."""
+        df = self.nobs - self.k_constant - self.df_resid
+        return self.ess / df if df else np.nan
 
     @property
     def mse_total(self) -> float:
         """The total sum of squares over its degrees of freedom."""
-        return self._totals("mse_total")[0] / (self.df_model + self.df_resid)
+        return self._totals("mse_total")[0] / (self.nobs - self.k_constant)
 
     @property
     def eigenvals(self) -> Array:
@@ -161,6 +171,13 @@ class SubsampledOLSResults(IdentityLinkResults):
         """That of X over all rows; infinite if a column is redundant."""
         values = self.eigenvals
         return float(np.sqrt(values[0] / values[-1])) if values[-1] > 0 else np.inf
+
+    def fixef(self) -> dict[str, pd.Series]:
+        """The absorbed effects: for each factor, a Series that its levels index.
+
+        The first factor's include the constant, and each other factor's first level is 0.
+        """
+        return fixef(self._fit)
 
     # Residuals
 
@@ -188,9 +205,11 @@ class SubsampledOLSResults(IdentityLinkResults):
             f"Adj. R-squared{mark}": f"{self.rsquared_adj:.3f}",
             f"Residual std.{mark}": f"{self.scale**0.5:.4g}",
         }
-        if not self.df_model:  # a mean explains nothing
+        if not (self.df_model or fit.design.absorbed):  # a mean explains nothing
             measures = {name: text for name, text in measures.items() if "R-squared" not in name}
-        if fit.estimate.constant is None:
+        if fit.design.absorbed:
+            measures["Within R-squared"] = f"{self.rsquared_within:.3f}"
+        if not self.k_constant:
             caveats.append("The model has no constant, so R-squared is uncentered.")
         if fit.sample.unreachable:
             caveats.append(

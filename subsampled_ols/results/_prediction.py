@@ -1,7 +1,7 @@
 """Fitted values and their variances, block by block."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -25,6 +25,7 @@ from subsampled_ols.formula import (
     row_extras,
 )
 from subsampled_ols.inference import Inference
+from subsampled_ols.results._effects import EffectsOfRows, warn_of_unseen
 from subsampled_ols.sources import Block, open_source
 
 
@@ -46,6 +47,15 @@ class _Predictor:
     ) -> None:
         design, estimate = inference.fit.design, inference.fit.estimate
         self._null = np.hstack([estimate.alias_null, estimate.sample_null])
+        self._effects = None
+        if design.absorbed and variance:
+            raise interop.not_with_effects(
+                "An interval for a prediction", "Use predict() for the predictions alone"
+            )
+        if design.absorbed and residual:  # the working columns are free of the effects
+            self._null = self._null[:, :0]
+        elif design.absorbed:
+            design, self._effects = replace(design, absorbed=None), EffectsOfRows(inference.fit)
         self.layout = Layout(design, response=residual, dense=variance or self._null.size > 0)
         self._slack = 1e-5 * np.abs(design.shift)  # a shifted value keeps its original's rounding
         self._offset = 0.0 if residual else design.response_shift
@@ -56,7 +66,9 @@ class _Predictor:
     def __call__(self, values: Values, _: Block | None = None) -> tuple[Array, Array]:
         block = build(self.layout, values)
         out = [block.times(self._line)[:, 0] + self._offset + block.offset]
-        if self._meat is None and not self._null.size:
+        if self._effects:
+            out[0] += self._effects(values, block.dense if self._null.size else None)
+        if self._effects or (self._meat is None and not self._null.size):
             return values.rows.positions(), out[0][:, None]
         rows = block.dense[:, : len(self._root)]
         if self._meat is not None:
@@ -133,6 +145,8 @@ def on_new_rows(
     matrix = (
         isinstance(new, np.ndarray) and new.dtype.names is None and new.shape[-1:] == (design.p,)
     )
+    if design.absorbed and (matrix or not transform):
+        raise interop.not_with_effects("Prediction from a matrix", "Pass a frame with the factors")
     if design.formula is not None and (matrix or not transform):
         return _on_design_rows(inference, new)
     if isinstance(new, pd.Series) and new.equals(
@@ -147,7 +161,7 @@ def on_new_rows(
     elif isinstance(new, pd.Series) and design.formula is not None:
         new = new.to_frame()
     source = open_source(new_rows(design, new) if design.formula is None else new)
-    factors = [*design.factors.values(), *(design.extras[role] for role in extras)]
+    factors = [*design.factors.values(), *(design.extras[role] for role in extras), *design.effects]
     columns = columns_of(factors) or list(source.names[:1])
     source.prepare(columns)
     predictor = _Predictor(inference, variance=variance)
@@ -159,6 +173,7 @@ def on_new_rows(
             found[part[0]] = part[1]
             lost += int(np.isnan(part[1][:, 0]).sum())
     require_finite(total)
+    warn_of_unseen(inference.fit, total)
     return _finish(source.index(), found, lost)
 
 

@@ -16,6 +16,7 @@ from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import CorrectedFit
 from subsampled_ols.formula import columns_named
 from subsampled_ols.inference import (
+    CLUSTERED,
     Inference,
     clustering_note,
     few_errors,
@@ -25,6 +26,7 @@ from subsampled_ols.inference import (
     shortfall_note,
     variance_parts,
 )
+from subsampled_ols.results._effects import summary_lines
 from subsampled_ols.sampling import Subsample
 
 if TYPE_CHECKING:
@@ -40,6 +42,8 @@ _ABOUT = {
     "full": "Intervals and tests are about the estimate from all rows: they allow for the sampling "
     "of rows, not for the noise in the data.",
     "FULL": "Intervals and tests are about the true coefficients; every complete row was used.",
+    "absorbed": "Intervals and tests are about the true slopes. Every complete row was used, "
+    "except singletons: those that are alone in a level of an absorbed factor.",
 }
 
 
@@ -89,6 +93,7 @@ def _what_was_done(results: "BaseResults", response: str) -> list[tuple[str, str
         ("Target", results.target),
         (f"No. Observations{mark}", f"{results.nobs:,.0f}"),
         (f"Rows dropped{mark}", f"{results.n_dropped:,}"),
+        *summary_lines(results._fit),
     ]
     if sample.partial:
         lines += [
@@ -123,9 +128,18 @@ def _how_drawn(sample: Subsample, estimates: bool) -> str:
     return f"{what} were drawn {how} replacement{f' ({used})' if used else ''}.{marked}"
 
 
+def _clusters_cost_little(inference: Inference, sample: Subsample) -> bool:
+    """Their pass then takes no longer than the passes that score the rows."""
+    question, clusters = inference.question, inference.covariance.clusters
+    one_way = question.kind == "cluster" and len(question.clusters) == 1
+    return one_way and sample.scheme.uses_leverage and 0 < (clusters or 0) < sample.r / 4
+
+
 def cost_of_sampling(inference: Inference) -> list[str]:
     sample = inference.fit.sample
     if sample.partial or not (isinstance(sample, Subsample) and sample.full_as_fast):
+        return []
+    if inference.question.kind in CLUSTERED and not _clusters_cost_little(inference, sample):
         return []
     sampling, data = (
         variances(inference.fit.coefficients[1], part) for part in variance_parts(inference)
@@ -178,7 +192,8 @@ def _with_and_without(
 
 
 def _notes(inference: Inference, own: Particulars, warnings: Sequence[str]) -> list[str]:
-    sample, notes = inference.fit.sample, [_ABOUT["FULL"]]
+    sample = inference.fit.sample
+    notes = [_ABOUT["absorbed" if sample.design.absorbed else "FULL"]]
     if isinstance(sample, Subsample):
         estimates = any(name.endswith("(est.)") for name in own.measures)
         notes = [_ABOUT[inference.target], _how_drawn(sample, estimates)]

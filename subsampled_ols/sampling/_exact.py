@@ -41,6 +41,8 @@ def _rooted(block: Submatrix) -> Array:
 def _shifted_by(data: DesignData, squared_length: Callable[[Array], float]) -> Array:
     """The norm of each column's shift, given that of any combination of the columns."""
     design, total = data.design, float(data.n)
+    if (absorbed := design.absorbed) is not None:
+        return np.abs(design.shift) * absorbed.weight**0.5 + linalg.as_shift(absorbed.noise[:-1])
     if design.weighted and design.constant is not None:
         total = squared_length(design.constant)
     return np.abs(design.shift) * total**0.5

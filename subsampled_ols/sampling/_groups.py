@@ -13,7 +13,17 @@ from subsampled_ols._helpers.types import Array, PerRow
 from subsampled_ols.design import DesignData
 from subsampled_ols.errors import DataError
 from subsampled_ols.formula import Values
-from subsampled_ols.sources import Block, Column, concatenate, require_aligned, to_column, within
+from subsampled_ols.sources import (
+    Block,
+    Codebook,
+    Column,
+    Distinct,
+    concatenate,
+    learn_codebooks,
+    require_aligned,
+    to_column,
+    within,
+)
 
 
 @dataclass(frozen=True)
@@ -22,7 +32,9 @@ class SegmentLabels:
 
     edges: Array
 
-    def __getitem__(self, positions: Array) -> Column:
+    def __getitem__(self, positions: Array | slice) -> Column:
+        if isinstance(positions, slice):
+            positions = np.arange(positions.start, positions.stop)
         return Column("integer", self.edges.searchsorted(positions, "right") - 1)
 
 
@@ -72,9 +84,13 @@ def _opened(given: Way, data: DesignData) -> str | Column | SegmentLabels:
     return column
 
 
+def _named(names: Sequence[str], block: Block) -> list[Column]:
+    return [block.columns[name] for name in names]
+
+
 @dataclass(frozen=True)
 class Groups:
-    """Columns of the source, or labels for all of its rows. Several give their intersection."""
+    """For each way of grouping: a column of the source, or labels for all of its rows."""
 
     given: Sequence[str | Column | SegmentLabels]
 
@@ -84,30 +100,38 @@ class Groups:
 
     @property
     def columns(self) -> list[str]:
-        return [part for part in self.given if isinstance(part, str)]
+        return list(dict.fromkeys(part for part in self.given if isinstance(part, str)))
 
-    def _labels(self, block: Block, rows: Array) -> Column:
-        first, *others = (
-            require_labelled(
-                block.columns[part][rows] if isinstance(part, str) else part[block.start + rows]
-            )
+    def codebooks(self, data: DesignData) -> list[Codebook]:
+        """One for each way. They may hold labels that no complete row has."""
+        names = self.columns
+        named = learn_codebooks(data.source, names, partial(_named, names)) if names else []
+
+        def of(part: str | Column | SegmentLabels) -> Codebook:
+            if isinstance(part, SegmentLabels):
+                return Codebook(np.arange(len(part.edges)))
+            return named[names.index(part)] if isinstance(part, str) else Distinct(part).codebook()
+
+        return list(map(of, self.given))
+
+    def _labels(self, block: Block, rows: Array | slice) -> list[Column]:
+        whole = slice(block.start, block.start + block.size)
+        return [
+            require_labelled((block.columns[part] if isinstance(part, str) else part[whole])[rows])
             for part in self.given
-        )
-        for other in map(Column.coded, others):
-            first, count = first.coded(), len(other.labels)
-            codes, pairs = pd.factorize(first.values.astype(np.int64) * count + other.values)
-            labels = [(first.labels[k // count], other.labels[k % count]) for k in pairs.tolist()]
-            first = Column("label", codes, labels=labels)
-        return first
+        ]
 
-    def of(self, values: Values, block: Block) -> Column:
+    def of(self, values: Values, block: Block) -> list[Column]:
         """The labels of a block's complete rows."""
-        return self._labels(block, values.rows.positions() - block.start)
+        keep = np.ones(block.size, bool)
+        keep[values.rows.dropped] = False
+        return self._labels(block, keep if len(values.rows.dropped) else slice(None))
 
     def _pick(self, positions: Array, values: Values, block: Block) -> Column:
         self.of(values, block)  # a missing label is an error whether or not its row was drawn
-        return self._labels(block, within(positions, block.start, block.size)).compacted()
+        return self._labels(block, within(positions, block.start, block.size))[0].compacted()
 
     def codes(self, data: DesignData, positions: Array) -> Array:
+        """Of the first way, for some rows."""
         parts = data.rows.map(partial(self._pick, positions), "Clusters", also=self.columns)
         return cluster_codes(concatenate([part for part in parts if len(part)], "groups"))

@@ -36,7 +36,7 @@ class Population:
     def exact(self) -> Solution:
         """Least squares on all rows."""
         solution = factor_all_rows(self.data)
-        if not solution.rank:
+        if not solution.rank and not self.data.design.absorbed:
             raise _TooFewRowsError("Every column of the design is zero. Check the terms.")
         return solution
 

@@ -78,7 +78,8 @@ class Sample:
 def _described(population: Population) -> dict[str, Any]:
     data = population.data
     response = data.design.response.name if data.design.response else "y"
-    sizes = {"n": data.n, "dropped": max(0, data.source.n_rows - data.source.n_empty - data.n)}
+    complete = data.n + (data.design.absorbed.singletons if data.design.absorbed else 0)
+    sizes = {"n": data.n, "dropped": max(0, data.source.n_rows - data.source.n_empty - complete)}
     shared = {"population": population, "segments": population.segments}
     return {"design": data.design, "response": response, **shared, **sizes}
 

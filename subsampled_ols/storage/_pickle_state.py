@@ -1,5 +1,6 @@
 """A result as builtins and arrays, so that pickles do not depend on our internal classes."""
 
+from dataclasses import replace
 from typing import Any
 
 from subsampled_ols.errors import DataError
@@ -16,9 +17,10 @@ from subsampled_ols.fitting import (
     QuantileEstimate,
     SubsampleFit,
 )
-from subsampled_ols.formula import Factor
+from subsampled_ols.formula import Absorbed, Effect, Factor
 from subsampled_ols.inference import Covariance, Deletions, Inference, PopulationMeat, Question
 from subsampled_ols.sampling import METHODS, Census, Gaps, Scheme, SegmentDraw, Subsample
+from subsampled_ols.sources import Codebook
 from subsampled_ols.storage._schema import (
     DRAW,
     FACTOR,
@@ -66,6 +68,7 @@ _SEGMENTS = Schema(
     SegmentDraw, "read total unit seed growth remarks cautions levels_unread edges"
 ).added(origins=None, lacking=(), uneven=False)
 _DELETIONS = Schema(Deletions, "steps kind alone too_skewed")
+_ABSORBED = Schema(Absorbed, "slack noise singletons total weight")
 _MEAT = Schema(PopulationMeat, "sampling data per_draw plain curvature")
 
 
@@ -75,6 +78,34 @@ def _write_factor(factor: Factor) -> Stored:
 
 def _read_factor(stored: Stored) -> Factor:
     return FACTOR.read(stored, scope=stored["scope"], trusted=stored["trusted"])
+
+
+def _write_absorbed(fit: Fit) -> Stored | None:
+    if (absorbed := fit.design.absorbed) is None:
+        return None
+    effects = [
+        {
+            "name": effect.name,
+            "columns": effect.columns,
+            "parts": list(map(_write_factor, effect.parts)),
+            "labels": [book.labels for book in effect.books],
+        }
+        for effect in absorbed.effects
+    ]
+    return _ABSORBED.write(absorbed) | {"effects": effects, "values": list(fit.effects)}
+
+
+def _read_absorbed(stored: Stored) -> Absorbed:
+    effects = [
+        Effect(
+            effect["name"],
+            effect["columns"],
+            parts=list(map(_read_factor, effect["parts"])),
+            books=list(map(Codebook, effect["labels"])),
+        )
+        for effect in stored["effects"]
+    ]
+    return _ABSORBED.read(stored, effects=effects)
 
 
 def to_state(inference: Inference) -> Stored:
@@ -94,6 +125,7 @@ def to_state(inference: Inference) -> Stored:
     return {
         "version": VERSION,
         "design": write_design(fit.design, _write_factor),
+        "absorbed": _write_absorbed(fit),
         "facts": write_facts(fit.sample),
         "estimator": {"name": fit.estimator.name, **of_estimator.write(fit.estimator)},
         "estimate": of_estimate.write(fit.estimate) | {"statistics": dict(fit.statistics)},
@@ -169,7 +201,13 @@ def _read_fit(state: Stored) -> Fit:
     shared["design"] = read_design(state["design"], _read_factor)
     if rows is None:
         statistics = state["estimate"]["statistics"]
-        return Fit(Census(**shared), estimator, estimate, stored_statistics=statistics)
+        if absorbed := state.get("absorbed"):
+            shared["design"] = replace(shared["design"], absorbed=_read_absorbed(absorbed))
+        stored = {
+            "stored_statistics": statistics,
+            "stored_effects": absorbed["values"] if absorbed else (),
+        }
+        return Fit(Census(**shared), estimator, estimate, **stored)
     scheme = Scheme(
         facts["method"] if facts["method"] in METHODS else "UNIF",
         leverage_mix=facts["leverage_mix"],

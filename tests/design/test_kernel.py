@@ -6,7 +6,17 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from subsampled_ols import smols
-from subsampled_ols.design import DesignData, Layout, Linear, Quadratic, _native, build, from_arrays
+from subsampled_ols.design import (
+    DesignData,
+    Grouped,
+    Layout,
+    Linear,
+    Quadratic,
+    _native,
+    absorb,
+    build,
+    from_arrays,
+)
 from subsampled_ols.formula import Extras, Specification, learn
 from subsampled_ols.sources import open_source
 from tests.design.formulas import TYPES, hinge, random_formula
@@ -19,10 +29,17 @@ def fused(block, line, form):
     """One sweep, in which each result is built on the others."""
     predictor, leverage = block.times(line), block.squares(form)[0]
     weights = np.sqrt(leverage) / (1 + np.abs(predictor - block.response))
+    codes = np.arange(len(weights)) ** 2 % 7
+    groups = [Grouped(codes, 7), Grouped(codes, 9, predictor), Grouped(codes, 7, 2.0, line)]
     swept = block.sweep(
-        rows=[weights], sums=[weights, 2.0], gradients=[predictor], grams=[weights, None]
+        rows=[weights],
+        sums=[weights, 2.0],
+        gradients=[predictor],
+        grams=[weights, None],
+        groups=groups,
     )
-    return [*swept.rows, swept.sums, *swept.gradients, *map(block.layout.assemble, swept.grams)]
+    grams = map(block.layout.assemble, swept.grams)
+    return [*swept.rows, swept.sums, *swept.gradients, *grams, *swept.groups]
 
 
 def products(layout, values):
@@ -132,3 +149,10 @@ def test_a_seed_gives_the_same_fit(method, monkeypatch):
     assert fits[0].sample.position.equals(fits[1].sample.position)
     assert_allclose(fits[0].params, fits[1].params, rtol=1e-8)
     assert_allclose(fits[0].bse, fits[1].bse, rtol=1e-8)
+
+
+def test_absorbed_effects_are_subtracted_alike(compare):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.standard_normal((3000, 3)), columns=["y", "x", "z"])
+    frame = frame.assign(x=frame["x"].mask(frame["z"] > 2), a=rng.integers(900, size=3000))
+    compare(absorb(learnt("y ~ x * z + C(a % 8):z | a + I(z > 0)", frame)))

@@ -117,6 +117,9 @@ FAULTS = [
     {"coded": ((2, CODES, 2),)},
     {"coded": ((2, CODES[:3], 3),)},
     {"coded": ((3, CODES, 3),)},
+    {"effects": ((CODES, np.zeros((2, 2))),)},
+    {"effects": ((CODES, np.zeros((3, 3))),)},
+    {"effects": ((CODES[:3], np.zeros((3, 2))),)},
 ]
 
 

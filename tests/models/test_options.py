@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 from subsampled_ols import (
     DataError,
-    FormulaError,
     InputTypeError,
     OptionError,
     SubsampledOLS,
@@ -144,6 +143,3 @@ def test_slips_name_the_nearest_thing(frame):
         smols(FORMULA, frame, metod="RL")
     with pytest.raises(OptionError, match="cluster"):
         smols(FORMULA, frame).fit(cov_type="HAC", cov_kwds={"maxlags": 2})
-    for formula in ("y ~ x | g", "y ~ x + z | g + h", "y ~ 1 | g | x ~ z"):
-        with pytest.raises(FormulaError, match=r"C\(g\)|only be used once"):
-            smols(formula, frame)

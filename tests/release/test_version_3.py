@@ -6,7 +6,7 @@ import pickle
 import pytest
 
 from subsampled_ols import SamplePlan
-from tests.release import plans_3
+from tests.release import absorbed_3, plans_3
 from tests.release.version_3 import FOLDER, numbers
 
 STORED = json.loads((FOLDER / "numbers.json").read_text())
@@ -18,6 +18,13 @@ def test_a_pickle_opens_whole(name):
     results = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
     assert numbers(results) == pytest.approx(STORED[name], rel=1e-7)
     assert "Regression Results" in str(results.summary())
+
+
+def test_absorbed_effects_open_whole():
+    results = pickle.loads((FOLDER / "absorbed.pickle").read_bytes())
+    stored = json.loads((FOLDER / "absorbed.json").read_text())
+    assert absorbed_3.numbers(results) == pytest.approx(stored, rel=1e-7)
+    assert "Levels of g^year" in str(results.summary())
 
 
 STUDIES = json.loads((plans_3.FOLDER / "numbers.json").read_text())

@@ -19,6 +19,7 @@ enum {
     LINE = 64,        /* bytes in a line of the cache */
     MOST_LANES = 8,   /* doubles in the widest vector */
     RUN_ROWS = 2048,  /* of X v at a time, where no tile is needed */
+    ROWS_AHEAD = 16,  /* for which a row of a table is fetched */
     FETCH_EVERY = 4,  /* steps of an inner loop, which take as long as memory does for a line */
 };
 
@@ -43,6 +44,9 @@ typedef struct { Size slot, count, *factors; } Product;
 /* A term kept as codes: each row has one entry, in one of `size` cells. `slot` holds its value. */
 typedef struct { Size slot, size; const Size *codes; } Coded;
 
+/* An absorbed factor. For each level code, that row of a table is subtracted from the columns. */
+typedef struct { const Size *codes; Matrix table; } Effect;
+
 /* The lines of data behind the next tile, to be fetched while this one is worked on. */
 typedef struct { const char **first, **next, **end, **limit; } Lines;
 
@@ -57,11 +61,12 @@ typedef struct {
     const uint8_t *keep; /* which are complete; NULL if all are */
     Size width, slots;
     const double *shift;
-    Size n_loads, n_lookups, n_products, n_coded;
+    Size n_loads, n_lookups, n_products, n_coded, n_effects;
     Load *loads;
     Lookup *lookups;
     Product *products;
     Coded *coded;
+    Effect *effects;
 
     /* The current tile: `rows` complete rows from rank `first`, which end before row `next`. */
     double *tile, *panel;
@@ -73,7 +78,8 @@ typedef struct {
 /* _program.py lists these in the same order, and says what each does. */
 typedef enum {
     ADD, SUBTRACT, MULTIPLY, DIVIDE, MINIMUM, MAXIMUM, LESS, LESS_EQUAL, KEEP, ABSOLUTE, SQRT, EXP, LOG,
-    TAKE, STORE, SUM, SCREEN, IMAGE, SQUARES, LENGTHS, TRANSPOSED, GRAM, GROUP, OPERATIONS
+    TAKE, STORE, SUM, SCREEN, IMAGE, SQUARES, LENGTHS, TRANSPOSED, GRAM, GROUP, GROUP_SQUARES,
+    OPERATIONS
 } Operation;
 
 /* A slot, whose step is one vector; a constant, whose step is 0; or nothing, at NULL. */
@@ -113,6 +119,13 @@ static inline void fetch_line(Lines *lines) {
 
 static inline Size least(Size a, Size b) { return a < b ? a : b; }
 
+/* Codes may jump about a table that is far larger than the cache. */
+static inline void fetch_row(const Block *b, Matrix table, const Size *codes, Size i) {
+    const double *ahead = row(table, codes[least(b->first + i + ROWS_AHEAD, b->count - 1)]);
+    __builtin_prefetch(ahead);
+    __builtin_prefetch(ahead + table.columns - 1);
+}
+
 static inline Size round_up(Size a, Size unit) { return (a + unit - 1) / unit * unit; }
 
 /* Doubles for one Gram matrix's running sums: a vector for each cell of its lower panels. */
@@ -123,7 +136,7 @@ static inline Size gram_sums(Size width) {
 
 /* Whether the design's columns are ones, or doubles that the data hold for the complete rows. */
 static inline int stored_whole(const Block *b) {
-    int stored = !b->n_lookups;
+    int stored = !b->n_lookups && !b->n_effects;
     for (const Product *product = b->products; product < b->products + b->n_products; product++)
         stored &= !product->count && product->slot < b->width;
     for (const Load *load = b->loads; load < b->loads + b->n_loads; load++) {

@@ -237,14 +237,18 @@ FUNCTION void NAMED(transposed)(Block *b, const Vector *u, double *out) {
             out[term->codes[b->first + i]] += slot(b, term->slot)[i] * ((const double *)u)[i];
 }
 
-/* Add some slots, times any weights, to the row of `out` that each code names. */
-FUNCTION void NAMED(group)(Block *b, const Instruction *step) {
-    const Size *codes = step->codes + b->first, count = step->count, stride = b->stride;
+/* Add some slots or their squares, times any weights, to the row of `out` that each code names. */
+INLINE void NAMED(group)(Block *b, const Instruction *step, const int squared) {
+    const Size count = step->count, stride = b->stride;
     const double *values = slot(b, step->target), *weights = step->first.at;
     for (Size i = 0; i < b->rows; i++) {
-        double *restrict sums = row(step->out, codes[i]);
+        double *restrict sums = row(step->out, step->codes[b->first + i]);
         const double weight = weights ? weights[i] : 1.0;
-        for (Size j = 0; j < count; j++) sums[j] += weight * values[j * stride + i];
+        fetch_row(b, step->out, step->codes, i);
+        for (Size j = 0; j < count; j++) {
+            const double value = values[j * stride + i];
+            sums[j] += weight * (squared ? value * value : value);
+        }
     }
 }
 
@@ -358,7 +362,8 @@ FUNCTION void NAMED(execute)(Block *b, const Instruction *step) {
     case SQUARES: NAMED(squares)(b, step); break;
     case LENGTHS: NAMED(lengths)(b, *step->first.at, VECTORS(target)); break;
     case TRANSPOSED: NAMED(transposed)(b, NAMED(trimmed)(b, step->first), out); break;
-    case GROUP: NAMED(group)(b, step); break;
+    case GROUP: NAMED(group)(b, step, 0); break;
+    case GROUP_SQUARES: NAMED(group)(b, step, 1); break;
     case GRAM:
         NAMED(dense_sums)(b, NAMED(trimmed)(b, step->first), VECTORS(step->sums));
         NAMED(coded_sums)(b, step->first.at, out + b->width * b->width);

@@ -190,6 +190,14 @@ static int read_coded(Call *call, PyObject *item, Size slots, void *place) {
            read_codes(call, codes, term->size, &term->codes);
 }
 
+static int read_effect(Call *call, PyObject *item, Size Py_UNUSED(slots), void *place) {
+    Effect *effect = place;
+    PyObject *codes, *table;
+    return unpack(item, "OO", &codes, &table) &&
+           read_matrix(call, table, IN, ANY, call->block.width, &effect->table) &&
+           read_codes(call, codes, effect->table.rows, &effect->codes);
+}
+
 typedef int (*Reader)(Call *, PyObject *, Size slots, void *place);
 
 static void *read_each(Call *call, PyObject *tuple, Reader read, Size slots, Size each, Size *count) {
@@ -224,11 +232,12 @@ static int choose_loops(Call *call, Size set) {
 
 static int read_block(Call *call, PyObject *steps) {
     Block *b = &call->block;
-    PyObject *keep, *shifts, *loads, *lookups, *products, *coded;
+    PyObject *keep, *shifts, *loads, *lookups, *products, *coded, *effects;
     Size set, slots;
     Matrix shift;
-    if (!unpack(steps, "nnOOnO!O!O!O!", &set, &b->count, &keep, &shifts, &slots, &PyTuple_Type,
-                &loads, &PyTuple_Type, &lookups, &PyTuple_Type, &products, &PyTuple_Type, &coded) ||
+    if (!unpack(steps, "nnOOnO!O!O!O!O!", &set, &b->count, &keep, &shifts, &slots, &PyTuple_Type,
+                &loads, &PyTuple_Type, &lookups, &PyTuple_Type, &products, &PyTuple_Type, &coded,
+                &PyTuple_Type, &effects) ||
         !choose_loops(call, set) || !read_rows(call, keep) || !read_vector(call, shifts, IN, F64, ANY, &shift) ||
         !require(slots >= shift.rows && slots <= MOST_SLOTS, "the number of slots is out of range"))
         return 0;
@@ -245,6 +254,7 @@ static int read_block(Call *call, PyObject *steps) {
            (b->lookups = read_each(call, lookups, read_lookup, slots, sizeof(Lookup), &b->n_lookups)) &&
            (b->products = read_each(call, products, read_product, slots, sizeof(Product), &b->n_products)) &&
            (b->coded = read_each(call, coded, read_coded, slots, sizeof(Coded), &b->n_coded)) &&
+           (b->effects = read_each(call, effects, read_effect, slots, sizeof(Effect), &b->n_effects)) &&
            (b->tile = allocate(call, slots * b->stride, sizeof(double))) &&
            (b->panel = allocate(call, PANEL * b->stride, sizeof(double)));
 }
@@ -309,6 +319,7 @@ static int read_arrays(Call *call, PyObject *arrays, Instruction *step) {
                holds_tables(b, step->out, (double)b->width * b->width) &&
                (step->sums = allocate(call, sizeof(double), gram_sums(b->width)));
     case GROUP:
+    case GROUP_SQUARES:
         return require(slot_or_none, no_slot) && unpack(arrays, "OO", &first, &second) &&
                read_matrix(call, second, OUT, ANY, step->count, &step->out) &&
                read_codes(call, first, step->out.rows, &step->codes);

@@ -93,6 +93,16 @@ FUNCTION void NAMED(look_up)(Block *b, const Lookup *lookup) {
     }
 }
 
+FUNCTION void NAMED(subtract)(Block *b, const Effect *effect) {
+    const Size width = b->width, stride = b->stride;
+    for (Size i = 0; i < b->rows; i++) {
+        const double *restrict values = row(effect->table, effect->codes[b->first + i]);
+        double *restrict out = b->tile + i;
+        fetch_row(b, effect->table, effect->codes, i);
+        for (Size j = 0; j < width; j++) out[j * stride] -= values[j];
+    }
+}
+
 FUNCTION void NAMED(multiply)(Block *b, const Product *product) {
     const Size vectors = b->padded / LANES;
     Vector *out = VECTORS(slot(b, product->slot));
@@ -162,5 +172,6 @@ FUNCTION int NAMED(advance)(Block *b) {
             for (Size i = 0; i < b->padded / LANES; i++) VECTORS(column)[i] -= shift;
         for (Size i = n; i < b->padded; i++) column[i] = 0;
     }
+    for (Size k = 0; k < b->n_effects; k++) NAMED(subtract)(b, b->effects + k);
     return 1;
 }

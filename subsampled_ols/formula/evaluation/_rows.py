@@ -1,8 +1,9 @@
 """Passes over the complete rows, with the checks that every pass makes."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -74,6 +75,14 @@ class CompleteRows:
         self.columns = columns_of(factors) or list(source.names[:1])  # a pass must read one
         self.count: int | None = None  # known after the first pass
         self._dropped: Array | None = None  # likewise, for data in memory
+
+    def with_factors(self, factors: list[Factor], fewer: int = 0) -> Self:
+        """The same rows under other factors of their columns, which leave out ``fewer`` more."""
+        other = copy.copy(self)
+        other.factors = factors
+        if fewer:
+            other.count, other._dropped = self.total() - fewer, None
+        return other
 
     def map(
         self,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subsampled_ols._helpers.messages import warn
-from subsampled_ols._helpers.types import Array
+from subsampled_ols._helpers.types import Array, Named
 from subsampled_ols.errors import (
     DataError,
     FormulaError,
@@ -17,6 +17,7 @@ from subsampled_ols.errors import (
     _TooFewRowsError,
 )
 from subsampled_ols.formula import _patsy
+from subsampled_ols.formula._absorbed import Absorbed, Effect
 from subsampled_ols.formula._design import Design, columns_of
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula._limits import MOST_COLUMNS, MOST_LISTED_LEVELS, too_wide
@@ -25,6 +26,7 @@ from subsampled_ols.formula.evaluation._evaluate import Values, evaluate
 from subsampled_ols.formula.evaluation._extras import open_extras
 from subsampled_ols.formula.evaluation._rows import CompleteRows
 from subsampled_ols.formula.learning import _response
+from subsampled_ols.formula.learning._effects import learn_effects
 from subsampled_ols.formula.learning._planned import AllRows
 from subsampled_ols.formula.learning._scan import scan_levels
 from subsampled_ols.formula.learning._states import learn_states
@@ -32,6 +34,7 @@ from subsampled_ols.formula.learning._totals import warn_of_totals
 from subsampled_ols.formula.learning._width import require_narrow
 from subsampled_ols.formula.parsing._algebra import parse
 from subsampled_ols.formula.parsing._case import match_case
+from subsampled_ols.formula.parsing._effects import split_effects
 from subsampled_ols.formula.parsing._expression import bare_names
 from subsampled_ols.formula.parsing._rewrite import quote, quoting_hint, require_short, rewrite
 from subsampled_ols.sources import Block, Source
@@ -67,8 +70,14 @@ def learn(
     legacy = planned is not None and planned.legacy
     match_case(formula, source, scope)
     try:
-        text = require_short(formula) if planned else rewrite(formula, source.variables)
+        slopes, absorbed = split_effects(formula)
+        parts = _absorbed_parts(absorbed, source, scope)
+        taken = {part.column for part in parts.values()}
+        variables = [name for name in source.variables if name not in taken]
+        text = require_short(formula) if planned else rewrite(slopes, variables)
         model = parse(text, legacy=legacy, pairs=events or not measured)
+        if absorbed:  # they span a constant, which decides how other factors are coded
+            model = replace(model, terms=[(), *filter(None, model.terms)], stray_zero=False)
         label = model.response
         if model.pair and measured:
             trials = "({}) + ({})".format(*model.pair)
@@ -80,10 +89,7 @@ def learn(
             model = replace(model, response=quote(specification.response))
         left, right = [(model.response,)] if measured and model.response else [], model.terms
         codes = list(dict.fromkeys(code for term in [*right, *left] for code in term))
-        available = dict.fromkeys(source.names)
-        for name in bare_names([code for code in codes if code not in available]):
-            if name not in available and name in scope and source.adopt(name, scope[name]):
-                available[name] = None
+        available = _available(codes, source, scope)
         factors = {code: Factor.parse(code, available, scope, trusted, legacy) for code in codes}
         response = factors[left[0][0]] if left else None
         if response and any(response.name in term for term in right):
@@ -93,16 +99,19 @@ def learn(
                 f"The formula {formula!r} uses no column. Write one such as 'y ~ x'."
             )
         regressors = {code: factor for code, factor in factors.items() if factor is not response}
-        columns = columns_of([*factors.values()])
+        columns = columns_of([*factors.values(), *parts.values()])
         if response and model.pair:
             response.name = str(label)
         source, others = open_extras(specification.extras, source, scope, columns, also, trusted)
         if planned and not any(factor.skips_errors for factor in planned.used):
             for factor in [*factors.values(), *others.values()]:
                 factor.skips_errors = False  # as in the release that made the plan
+        others |= {part.name: part for part in parts.values()}
         found = _learn(
             specification, right, regressors, response, others, source, also, all_rows, events
         )
+        if absorbed:
+            found = _with_effects(found, learn_effects(absorbed, parts, source))
     except FormulaError as error:
         unknown = source.hint if isinstance(error, _NoColumnError) else ""
         if hint := quoting_hint(formula, source.names) or unknown:
@@ -120,6 +129,34 @@ def learn(
             FormulaWarning,
         )
     return found
+
+
+def _available(codes: list[str], source: Source, scope: Named) -> dict[str, None]:
+    """The source's columns, once it has adopted any arrays of the caller's that these name."""
+    available = dict.fromkeys(source.names)
+    for name in bare_names([code for code in codes if code not in available]):
+        if name not in available and name in scope and source.adopt(name, scope[name]):
+            available[name] = None
+    return available
+
+
+def _absorbed_parts(
+    absorbed: list[tuple[str, ...]], source: Source, scope: Named
+) -> dict[str, Factor]:
+    codes = list(dict.fromkeys(code for term in absorbed for code in term))
+    available = _available(codes, source, scope) if codes else {}
+    return {
+        code: replace(Factor.parse(code, available, scope, True, False), name=f"| {code}")
+        for code in codes
+    }
+
+
+def _with_effects(found: Learnt, effects: list[Effect]) -> Learnt:
+    """Until their levels were known, the effects' parts stood among the extras."""
+    parts = {part.name for effect in effects for part in effect.parts}
+    extras = {role: factor for role, factor in found.design.extras.items() if role not in parts}
+    design = replace(found.design, extras=extras, absorbed=Absorbed(effects))
+    return Learnt(design, found.rows.with_factors(design.used), found.probed)
 
 
 def _learn(

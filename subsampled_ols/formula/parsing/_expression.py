@@ -99,8 +99,9 @@ class Expression:
             )
         if isinstance(body, Chain) and isinstance(body.operators[-1], ast.BitOr):
             raise FormulaError(
-                f"{text}: random and absorbed effects are not supported. Add the factor as a "
-                "term, as in '+ C(g)'. For a logical or, write I(a | b)."
+                f"{text}: random effects are not supported. Add the factor as a term, as in "
+                "'+ C(g)', or write 'y ~ x | g' for absorbed effects. For a logical or, write "
+                "I(a | b)."
             )
         nodes = list(ast.walk(body))
         if any(self._whole_column(node) for node in nodes):

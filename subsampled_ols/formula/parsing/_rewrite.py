@@ -163,13 +163,20 @@ def _expand_quadratic(tokens: list[str]) -> list[str]:
     return out
 
 
-def _is_single(expression: str) -> bool:
+def outer_parts(text: str) -> list[str]:
+    """The symbols outside all brackets. A bracket with its contents counts as one."""
+    parts: list[list[str]] = []
     depth = 0
-    for token in _TOKEN.findall(expression):
+    for token in _TOKEN.findall(text):
+        if depth <= 0:
+            parts.append([])
+        parts[-1].append(token)
         depth += (token in _OPENERS) - (token in _CLOSERS)
-        if depth == 0 and token in ("+", "-", "*", "/"):
-            return False
-    return not expression.startswith("(")
+    return list(map("".join, parts))
+
+
+def _is_single(expression: str) -> bool:
+    return {"+", "-", "*", "/"}.isdisjoint(outer_parts(expression)) and expression[0] != "("
 
 
 def _arguments(tokens: list[str], place: int) -> tuple[list[str], int]:

@@ -67,7 +67,7 @@ def robust(fit: Fit, question: Question) -> Covariance:
         else f"{kind} for a FULL fit",
     )
     formula = "HC0" if kind == "population" else kind
-    job = partial(_robust_pieces, rows, formula, fit.cases, fit.estimate.rank)
+    job = partial(_robust_pieces, rows, formula, fit.cases, fit.parameters)
     return Covariance(
         kind, rows.grams(rows.data.fold(rows.layout, job, add_pieces, "Covariance"))[0]
     )

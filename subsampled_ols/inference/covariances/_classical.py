@@ -56,7 +56,7 @@ def checked(fit: Fit, covariance: Covariance) -> Covariance:
     cases = np.broadcast_to(observed.frequency, len(x))
     leverage = np.einsum("ij,ij->i", whitened, whitened) * fit.estimator.leverage_weight(terms)
     variance = np.maximum(estimate.scale * terms.variance, np.finfo(float).tiny ** 0.5)
-    kept = 1 - leverage / cases
+    kept = (1 - leverage / cases) * (1 - fit.design.absorbed_rank / fit.cases)
     squares = np.where(
         kept > 0.01, terms.residual**2 / (cases * variance * np.maximum(kept, 0.01)), 1
     )

@@ -3,22 +3,31 @@
 In whitened coordinates, s is a cluster's sum of scores and H its part of the curvature, so ΣH = I.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.linalg import sum_by
+from subsampled_ols._helpers.tally import Tally, compact
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import build
 from subsampled_ols.errors import OptionError, _TooFewRowsError
 from subsampled_ols.fitting import Fit, RowTerms, SubsampleFit
-from subsampled_ols.formula import Values
+from subsampled_ols.formula import Effect, Values
 from subsampled_ols.inference._records import Covariance, Inference, Question
 from subsampled_ols.inference.covariances._all_rows import BlockFit
-from subsampled_ols.sampling import Groups, Sample, Subsample, Way
+from subsampled_ols.inference.covariances._cluster_sums import (
+    ClusterCodes,
+    Grouping,
+    clustered_rows,
+    effective,
+    effective_by_coefficient,
+    sum_by_cluster,
+)
+from subsampled_ols.sampling import Sample, Subsample, Way
 from subsampled_ols.sources import Block
 
 _MOST_CELLS = 50_000_000  # in the H of all clusters, which CR3 holds for a FULL fit
@@ -47,9 +56,6 @@ def clustering_note(sample: Sample) -> str:
 class _Rows(NamedTuple):
     scores: Array  # w u root'x
     rooted: Array  # √(w v) root'x
-
-
-_Sums = Callable[[Array, _Rows], Array]  # from cluster codes and rows to a line for each cluster
 
 
 def cluster_rows(whitened: Array, weight: Array | float, terms: RowTerms) -> _Rows:
@@ -94,16 +100,6 @@ def _require_room(clusters: int, k: int) -> None:
         )
 
 
-def _block_sums(
-    rows: BlockFit, groups: Groups, sums: _Sums, values: Values, source: Block
-) -> tuple[list[Hashable], Array]:
-    column = groups.of(values, source).coded()
-    present, codes = np.unique(column.values, return_inverse=True)
-    block = build(rows.layout, values)
-    found = sums(codes, cluster_rows(block.times(rows.linear), 1.0, rows.terms(block)))
-    return [column.labels[code] for code in present.tolist()], found
-
-
 def intersection(ways: Sequence[Way]) -> Array:
     """Codes for the combinations of some sampled rows' codes."""
     codes, *others = map(np.asarray, ways)
@@ -117,79 +113,85 @@ def over_ways(of: Callable[[list[int]], Array], count: int) -> Array:
     return of([0]) if count == 1 else of([0]) + of([1]) - of([0, 1])
 
 
-def _totals(fit: Fit, ways: Sequence[Way], sums: _Sums) -> Array:
-    """A line of sums for each cluster, or intersection of two; for a census, from a pass."""
-    if isinstance(fit, SubsampleFit):
-        return sums(intersection(ways), _sampled_rows(fit))
-    return _labelled_totals(fit, ways, sums)[1]
-
-
-def _labelled_totals(
-    fit: Fit, ways: Sequence[Way], sums: _Sums
-) -> tuple[dict[Hashable, int], Array]:
-    rows = BlockFit(fit, "Clustering a FULL fit", dense=True)
-    groups = Groups.open(ways, rows.data)
-    slots: dict[Hashable, int] = {}
-    totals = np.zeros((0, 0))
-    job, size = partial(_block_sums, rows, groups, sums), rows.layout.block_rows
-    for labels, found in rows.data.rows.map(job, "Clusters", size, also=groups.columns):
-        places = [slots.setdefault(label, len(slots)) for label in labels]
-        if sums is curvatures:
-            _require_room(len(slots), fit.estimate.rank)
-        if len(slots) > len(totals):
-            totals = np.pad(totals, [(0, len(slots)), (0, found.shape[1] - totals.shape[1])])
-        totals[places] += found
-    return slots, totals[: len(slots)]
-
-
-def scores_by_label(census: Fit, ways: Sequence[Way]) -> tuple[dict[Hashable, int], Array]:
-    """Each cluster's place, and the sums of scores in that order."""
-    return _labelled_totals(census, ways, partial(_shares, census.coefficients[1][:0]))
-
-
-def _effective(shares: Array) -> Array:
-    """(Σγ)²/Σγ², the effective number of clusters."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        shares = shares / shares.sum(axis=0)
-        return 1 / np.square(shares).sum(axis=0)
-
-
 def effective_clusters(inference: Inference, loadings: Array) -> Array:
     """For any linear functions. A pickled FULL fit can only offer its coefficients' least."""
     fit, known = inference.fit, inference.covariance.effective_clusters
-    if known is not None and not isinstance(fit, SubsampleFit) and fit.sample.population is None:
+    ways = inference.question.clusters
+    if isinstance(fit, SubsampleFit):
+        totals = _shares(loadings, intersection(ways), _sampled_rows(fit))
+        return effective(totals[:, loadings.shape[1] :])
+    if known is not None and fit.sample.population is None:
         return np.full(len(loadings), np.nanmin(known))
-    totals = _totals(fit, inference.question.clusters, partial(_shares, loadings))
-    return _effective(totals[:, loadings.shape[1] :])
+    return effective(sum_by_cluster(*clustered_rows(fit, ways), [[0]], loadings)[0].shares)
 
 
-def _require_several(sums: Array) -> int:
-    if len(sums) < 2:
+def _require_several(count: int) -> int:
+    if count < 2:
         raise _TooFewRowsError("All rows are in one cluster. Clustering needs many; check groups=.")
-    return len(sums)
+    return count
 
 
-def usual_sandwich(fit: Fit, ways: Sequence[Way], corrected: bool) -> tuple[Array, int, Array]:
-    totals = _totals(fit, ways, partial(_shares, fit.coefficients[1]))
-    sums, shares = np.hsplit(totals, [k := len(fit.estimate.theta)])
-    count = _require_several(sums)
-    draws = fit.sample.draw.count.sum() if isinstance(fit, SubsampleFit) else fit.cases
-    factor = count / (count - 1) * (draws - 1) / (draws - k) if corrected else 1.0
-    return sums.T @ sums * factor, count, _effective(shares)
+class _Meat(NamedTuple):
+    products: Array  # Σ ss'
+    clusters: int
+    effective: Array | None  # for each coefficient, if the clusters are those of one way
+    nested: Sequence[Effect] = ()
 
 
-def clustered(fit: Fit, question: Question) -> Covariance:
-    """Σ ss', with the small-sample factor of Stata and statsmodels.
+def _sampled_meat(fit: SubsampleFit, ways: Sequence[Way]) -> _Meat:
+    totals = _shares(fit.coefficients[1], intersection(ways), _sampled_rows(fit))
+    sums, shares = np.hsplit(totals, [len(fit.estimate.theta)])
+    return _Meat(sums.T @ sums, _require_several(len(sums)), effective(shares))
+
+
+def _meats(fit: Fit, ways: Sequence[Way], groupings: Sequence[Grouping]) -> list[_Meat]:
+    if isinstance(fit, SubsampleFit):
+        return [_sampled_meat(fit, [ways[k] for k in chosen]) for chosen in groupings]
+    rows, codes = clustered_rows(fit, ways)
+    loadings, dense, meats = fit.coefficients[1], rows.layout.dense, []
+    found = sum_by_cluster(rows, codes, groupings, loadings[dense[dense < fit.design.p]])
+    for chosen, sums in zip(groupings, found, strict=True):
+        products = reduce(np.add, (scores.T @ scores for scores in sums.scores()))
+        each = effective_by_coefficient(rows.layout, sums) if len(chosen) == 1 else None
+        each = None if each is None else np.where(np.isnan(fit.coefficients[0]), np.nan, each)
+        meats.append(_Meat(products, _require_several(len(sums)), each, sums.nested))
+    return meats
+
+
+def _groupings(ways: int) -> list[list[int]]:
+    return [[0]] if ways == 1 else [[0], [1], [0, 1]]
+
+
+def _sandwich(fit: Fit, meats: Sequence[_Meat], corrected: bool) -> Array:
+    """With the small-sample factors of Stata and statsmodels or, for absorbed effects, of fixest.
 
     Two ways are added, less their intersection (Cameron, Gelbach and Miller).
     """
+    draws = fit.sample.draw.count.sum() if isinstance(fit, SubsampleFit) else fit.cases
+    counts, taken = [meat.clusters for meat in meats], len(fit.estimate.theta)
+    if fit.design.absorbed:
+        nested = {effect.name: effect.size - 1 for meat in meats for effect in meat.nested}
+        counts, taken = [min(counts)] * len(counts), fit.parameters - sum(nested.values())
+    first, *others = (
+        meat.products * (count / (count - 1) * (draws - 1) / (draws - taken) if corrected else 1.0)
+        for meat, count in zip(meats, counts, strict=True)
+    )
+    return first + others[0] - others[1] if others else first
+
+
+def within_segments(fit: Fit, question: Question, segment: Way) -> Array:
+    """The clustered covariance, of only those pairs of rows that share a segment too."""
+    ways = question.clusters
+    groupings = [[*chosen, len(ways)] for chosen in _groupings(len(ways))]
+    return _sandwich(fit, _meats(fit, [*ways, segment], groupings), question.use_correction)
+
+
+def clustered(fit: Fit, question: Question) -> Covariance:
     ways = question.require_clusters()
-    found = [usual_sandwich(fit, [way], question.use_correction) for way in ways]
-    totals, counts, effective = zip(*found, strict=True)
-    total = np.sum(totals, axis=0)
-    if len(ways) > 1:
-        total = total - usual_sandwich(fit, ways, question.use_correction)[0]
-    return Covariance("cluster", total, None, min(counts), np.min(effective, axis=0))
+    meats = _meats(fit, ways, _groupings(len(ways)))
+    _, counts, each, _ = zip(*meats[: len(ways)], strict=True)
+    total = _sandwich(fit, meats, question.use_correction)
+    return Covariance("cluster", total, None, min(counts), np.min(each, axis=0))
 
 
 def deletions(fit: Fit, sums: Array, values: Array, vectors: Array) -> Array:
@@ -216,15 +218,33 @@ def _one_way(question: Question) -> Sequence[Way]:
 
 
 def _jackknife(steps: Array, shares: Array) -> Covariance:
-    count = _require_several(steps)
+    count = _require_several(len(steps))
     return Covariance(
-        "CR3", steps.T @ steps * ((count - 1) / count), None, count, _effective(shares)
+        "CR3", steps.T @ steps * ((count - 1) / count), None, count, effective(shares)
     )
+
+
+def _block_curvatures(rows: BlockFit, codes: ClusterCodes, values: Values, source: Block) -> Tally:
+    keys, places = compact(codes.keys([[0]], values, source)[0])
+    block = build(rows.layout, values)
+    found = cluster_rows(block.times(rows.linear), 1.0, rows.terms(block))
+    return Tally(keys, curvatures(places, found))
+
+
+def _add_curvatures(k: int, first: Tally, second: Tally) -> Tally:
+    _require_room(first.fewest, k)
+    return first.add(second)
 
 
 def jackknife_of_census(fit: Fit, question: Question) -> Covariance:
     k, loadings = len(fit.estimate.theta), fit.coefficients[1]
-    sums, flat = np.hsplit(_totals(fit, _one_way(question), curvatures), [k])
+    rows = BlockFit(fit, "Clustering a FULL fit", dense=True)
+    codes = ClusterCodes(rows, _one_way(question))
+    job, size = partial(_block_curvatures, rows, codes), rows.layout.block_rows
+    merge = partial(_add_curvatures, k)
+    parts = rows.data.rows.map(job, "Clusters", size, merge, also=codes.groups.columns)
+    sums, flat = np.hsplit(reduce(merge, parts).totals()[1], [k])
+    _require_room(len(sums), k)
     matrices = flat.reshape(-1, k, k)
     values, vectors = np.linalg.eigh(matrices)
     shares = np.einsum("gjk,jk->gj", loadings @ matrices, loadings)

@@ -10,10 +10,10 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError, OptionError
 from subsampled_ols.fitting import CorrectedFit, SubsampleFit
 from subsampled_ols.inference._records import Covariance, Question
+from subsampled_ols.inference.covariances._cluster_sums import scores_by_label
 from subsampled_ols.inference.covariances._clusters import (
     intersection,
     over_ways,
-    scores_by_label,
     subsample_deletions,
 )
 from subsampled_ols.inference.covariances._sandwich import parts_of, sampling_rows

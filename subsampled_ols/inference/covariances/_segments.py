@@ -23,12 +23,11 @@ from subsampled_ols.inference.covariances._clusters import (
     cluster_rows,
     curvatures,
     deletions,
-    over_ways,
     subsample_deletions,
-    usual_sandwich,
+    within_segments,
 )
 from subsampled_ols.inference.covariances._sandwich import parts_of
-from subsampled_ols.sampling import SegmentLabels, Way
+from subsampled_ols.sampling import SegmentLabels
 from subsampled_ols.sources import Block
 
 _PURPOSE = "The error of a share of the data"
@@ -118,20 +117,6 @@ def degrees_of_freedom(steps: Array, loadings: Array) -> Array:
         return np.fmin(len(steps) - 1, 3 / np.square(squares).sum(axis=0))
 
 
-def _within_segments(fit: Fit, question: Question) -> Array:
-    """The clustered covariance, of only those pairs of rows that share a segment too."""
-    labels = fit.sample.segments.labels
-    segment: Way = (
-        labels[fit.sample.draw.position].values if isinstance(fit, SubsampleFit) else labels
-    )
-
-    def of(chosen: list[int]) -> Array:
-        ways = [segment, *(question.clusters[k] for k in chosen)]
-        return usual_sandwich(fit, ways, question.use_correction)[0]
-
-    return over_ways(of, len(question.clusters))
-
-
 def with_segments(fit: Fit, question: Question, steps: Array, alone: Covariance) -> Covariance:
     """``alone`` is the covariance that the fit would have if the rows read were all there are."""
     fraction, count = fit.sample.segments.fraction, len(steps)
@@ -144,7 +129,11 @@ def with_segments(fit: Fit, question: Question, steps: Array, alone: Covariance)
     sampling, data = (1 - fraction) * between + fraction * within, fraction * data
     if alone.clusters:
         # Two rows of one segment are read together with chance f, but any other two with f².
-        across = alone.total - _within_segments(fit, question)
+        labels = fit.sample.segments.labels
+        segment = (
+            labels[fit.sample.draw.position].values if isinstance(fit, SubsampleFit) else labels
+        )
+        across = alone.total - within_segments(fit, question, segment)
         data = positive_part(data + (1 - fraction) * across)
     return replace(
         alone, total=question.total(sampling, data), parts=(sampling, data), replaced=None

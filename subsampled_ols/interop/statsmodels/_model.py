@@ -16,7 +16,13 @@ from subsampled_ols.fitting import Estimator
 from subsampled_ols.interop._design_info import design_info
 from subsampled_ols.interop._matrices import given_rows, own_rows
 from subsampled_ols.interop._pointers import missing_attribute
-from subsampled_ols.interop._refusals import UnavailableError, needs_data, needs_full, require_room
+from subsampled_ols.interop._refusals import (
+    UnavailableError,
+    needs_data,
+    needs_full,
+    not_with_effects,
+    require_room,
+)
 from subsampled_ols.interop.statsmodels._counterparts import COUNTERPARTS
 from subsampled_ols.sampling import Population
 
@@ -185,6 +191,8 @@ class StatsmodelsModel:
         self,
     ) -> _Whole:
         data = self._population.data
+        if data.design.absorbed:
+            raise not_with_effects("The design matrix, model.exog, on which this rests,")
         self._require("The design matrix, model.exog,", data.n, data.design.p)
         return self._whole
 

@@ -29,6 +29,8 @@ def _residual_checks(results: Any) -> dict[str, str]:
     checks["Durbin-Watson"] = durbin_watson(residuals)
     checks |= {"Jarque-Bera (JB)": statistic, "Prob(JB)": pvalue}
     shown = {f"{label}:": f"{value:.3f}" for label, value in checks.items()}
+    if results._fit.design.absorbed:
+        return shown
     return shown | {"Condition No.:": f"{results.condition_number:.0f}"}
 
 

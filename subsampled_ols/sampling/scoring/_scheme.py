@@ -8,7 +8,7 @@ from subsampled_ols._helpers.messages import choice
 from subsampled_ols._helpers.types import Contrasts
 from subsampled_ols.design import Layout
 from subsampled_ols.errors import OptionError
-from subsampled_ols.formula import Design, functions_named
+from subsampled_ols.formula import Design, functions_named, refuse_effects
 from subsampled_ols.sampling.scoring._methods import METHODS
 
 DEFAULT_MIX = 0.1
@@ -94,6 +94,7 @@ class ScoringOptions:
         return self
 
     def scheme(self, design: Design) -> Scheme:
+        refuse_effects(design.formula or "", "a sampling method")
         if self.method == "FULL":
             raise OptionError(
                 "FULL uses every row, so it has no probabilities. Name a sampling method."

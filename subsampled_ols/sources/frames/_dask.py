@@ -27,6 +27,7 @@ from subsampled_ols.sources.segments._base import Part
 from subsampled_ols.sources.segments._blocks import BlockSegments
 
 _STAMPED_ROWS = 64
+_MOST_RESULTS = 8
 _AT_ONCE = 32  # sampled partitions that are computed together
 
 Job = Callable[[pd.DataFrame, int], Any]
@@ -66,6 +67,10 @@ def _map_part(
 ) -> list[T]:
     results = map(function, _block(part, start, convert).split(rows))
     return list(results) if merge is None else [reduce(merge, results)]
+
+
+def _merged(merge: Callable[[T, T], T], *parts: list[T]) -> list[T]:
+    return [reduce(merge, (result for part in parts for result in part))]
 
 
 def _take_part(positions: Array, part: pd.DataFrame, start: int) -> pd.DataFrame:
@@ -144,7 +149,12 @@ class DaskSource(Source):
         return sum(size for size, _ in self._stamps)
 
     def _run(
-        self, job: Job, names: Sequence[str], label: str, only: Array | None = None
+        self,
+        job: Job,
+        names: Sequence[str],
+        label: str,
+        only: Array | None = None,
+        merge: Callable[[T, T], T] | None = None,
     ) -> Iterator[Any]:
         """``job`` of each partition that has rows, or that has one of the rows in ``only``."""
         tasks, sizes, start = [], [], 0
@@ -154,6 +164,10 @@ class DaskSource(Source):
                 tasks.append(shared(start, (size, digest), part))
                 sizes.append(size)
             start += size
+        while merge and len(tasks) > _MOST_RESULTS:  # or this process would hold them all at once
+            pairs = [slice(first, first + 2) for first in range(0, len(tasks), 2)]
+            joined = dask.delayed(partial(_merged, merge), pure=False)
+            tasks, sizes = [joined(*tasks[k]) for k in pairs], [sum(sizes[k]) for k in pairs]
         return _compute(tasks, sizes, label)
 
     def map(
@@ -165,7 +179,7 @@ class DaskSource(Source):
         merge: Callable[[T, T], T] | None = None,
     ) -> Iterator[T]:
         job = partial(_map_part, function, block_rows(rows), merge, self._convert)
-        for results in self._run(job, names, label):
+        for results in self._run(job, names, label, merge=merge):
             yield from results
 
     def _rows(self, positions: Array, names: Sequence[str]) -> list[pd.DataFrame]:

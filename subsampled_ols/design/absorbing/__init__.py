@@ -1,0 +1,1 @@
+"""Take the effects of factors with many levels out of the design's columns."""

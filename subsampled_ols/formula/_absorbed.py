@@ -1,0 +1,94 @@
+"""Factors whose effects are absorbed: they have levels, but no columns in the design."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from subsampled_ols._helpers.tally import combined
+from subsampled_ols._helpers.types import Array
+from subsampled_ols.formula._factor import Factor
+from subsampled_ols.sources import Block, Codebook, Column
+
+
+@dataclass
+class Effect(Factor):
+    """Its value is each row's code. A level that it does not know counts as missing."""
+
+    parts: list[Factor] = field(default_factory=list)
+    # One for each part and then, if there are several parts, one for their combinations.
+    books: list[Codebook] = field(default_factory=list)
+
+    column = None
+
+    @property
+    def label(self) -> str:
+        """As in the formula."""
+        return "^".join(part.column or str(part.code) for part in self.parts)
+
+    @property
+    def size(self) -> int:
+        return len(self.books[-1])
+
+    @property
+    def strict(self) -> Sequence[str]:
+        return [name for part in self.parts for name in part.strict]
+
+    def tolerates_missing(self, block: Block) -> bool:
+        return all(part.tolerates_missing(block) for part in self.parts)
+
+    def keys(self, block: Block) -> Column:
+        """What the last codebook is to look up."""
+        columns = [
+            part.compute(block)[0] if part.column is None else block.columns[part.column]
+            for part in self.parts
+        ]
+        if len(columns) == 1:
+            return columns[0]
+        books = self.books[: len(columns)]
+        codes = [book.codes(column) for book, column in zip(books, columns, strict=True)]
+        unknown = np.logical_or.reduce([each < 0 for each in codes])
+        return Column("integer", combined(codes, list(map(len, books))), unknown)
+
+    def compute(self, block: Block) -> tuple[Column, None]:
+        return Column("label", self.books[-1].codes(self.keys(block))), None
+
+    def only(self, kept: Array) -> Self:
+        """Without the levels that this mask leaves out."""
+        if kept.all():
+            return self
+        book = Codebook(self.books[-1].take(np.flatnonzero(kept)))
+        return replace(self, books=[*self.books[:-1], book])
+
+    def index(self) -> pd.Index:
+        """The levels, in the order of their codes."""
+        *books, last = self.books
+        if not books:
+            return pd.Index(last.labels, name=self.label, tupleize_cols=False)
+        codes = np.unravel_index(np.asarray(last.labels), list(map(len, books)))
+        labels = [book.take(each) for book, each in zip(books, codes, strict=True)]
+        return pd.MultiIndex.from_arrays(labels, names=[k.column or k.code for k in self.parts])
+
+
+@dataclass(frozen=True)
+class Absorbed:
+    """With D the dummies of the effects, the working columns are Z - DA, for Z = [X, y]."""
+
+    effects: list[Effect]
+    tables: Sequence[Array] = ()  # A, a row for each level; a pickle keeps none
+    # For each effect, a random change in its levels that leaves every fitted value as it is.
+    slack: Sequence[Array] = ()
+    noise: Array = field(default_factory=lambda: np.zeros(0))  # the norm of each column's error
+    singletons: int = 0
+    total: float = 0.0  # the sum of squares of y about its mean
+    weight: float = 0.0  # of all rows
+
+    @property
+    def rank(self) -> int:
+        """As fixest counts it: one level of each further factor is redundant, and no other."""
+        return 1 + sum(effect.size - 1 for effect in self.effects)
+
+    def codes(self, columns: Mapping[str, Column]) -> list[Array]:
+        return [columns[effect.name].values for effect in self.effects]

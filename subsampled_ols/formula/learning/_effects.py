@@ -1,0 +1,52 @@
+"""Learn the levels of the absorbed factors, by a pass over their columns alone."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from subsampled_ols.errors import FormulaError
+from subsampled_ols.formula._absorbed import Effect
+from subsampled_ols.formula._design import columns_of
+from subsampled_ols.formula._factor import Factor
+from subsampled_ols.sources import Block, Column, Source, learn_codebooks
+
+
+def _effect(parts: Sequence[Factor]) -> Effect:
+    name = f"| {'^'.join(str(part.code) for part in parts)}"  # no term is spelt like this
+    return Effect(name, tuple(columns_of(list(parts))), parts=list(parts))
+
+
+def _keys(effect: Effect, block: Block) -> Column:
+    if not effect.tolerates_missing(block):
+        present = ~np.logical_or.reduce([block.columns[k].missing() for k in effect.strict])
+        if np.ndim(present) and not present.any():
+            return Column("integer", np.empty(0, np.int64))
+        block = block.take(np.flatnonzero(present)) if np.ndim(present) else block
+    if (column := effect.keys(block)).values.ndim > 1:
+        raise FormulaError(f"{effect.label} has several columns, so it cannot be absorbed.")
+    return column
+
+
+def _all_keys(effects: Sequence[Effect], block: Block) -> list[Column]:
+    return [_keys(effect, block) for effect in effects]
+
+
+def _with_last_book(effects: Sequence[Effect], source: Source) -> list[Effect]:
+    books = learn_codebooks(source, columns_of(list(effects)), partial(_all_keys, effects))
+    return [replace(k, books=[*k.books, book]) for k, book in zip(effects, books, strict=True)]
+
+
+def learn_effects(
+    terms: Sequence[Sequence[str]], parts: dict[str, Factor], source: Source
+) -> list[Effect]:
+    """``terms`` lists each effect's parts. Their combinations take a second pass."""
+    learnt = _with_last_book([_effect([part]) for part in parts.values()], source)
+    books = {code: effect.books[0] for code, effect in zip(parts, learnt, strict=True)}
+    effects = [
+        replace(_effect([parts[k] for k in term]), books=[books[k] for k in term]) for term in terms
+    ]
+    crossed = [effect for effect in effects if len(effect.parts) > 1]
+    found = {k.name: k for k in _with_last_book(crossed, source)} if crossed else {}
+    return [found.get(effect.name, effect) for effect in effects]

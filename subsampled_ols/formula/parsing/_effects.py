@@ -1,0 +1,72 @@
+"""Read the absorbed factors that follow '|', as in ``y ~ x | firm + region^year``."""
+
+from subsampled_ols.errors import FormulaError
+from subsampled_ols.formula._limits import MOST_CHARACTERS
+from subsampled_ols.formula.parsing._rewrite import outer_parts, rewrite
+
+# With one of these beside it, '|' is Python's own operator.
+_LOOSER = {"<", ">", "=", "and", "or", "not", "if", "in", "is"}
+_BETWEEN_FACTORS = {"~", "+", "-", "*", "/", ":", "^"}
+_MOST_EFFECTS = 20
+
+
+def _split(parts: list[str], mark: str) -> list[list[str]]:
+    pieces: list[list[str]] = [[]]
+    for part in parts:
+        if part == mark:
+            pieces.append([])
+        else:
+            pieces[-1].append(part)
+    return pieces
+
+
+def _bar(parts: list[str]) -> int | None:
+    """The place of the first '|' after '~' that is no part of a comparison."""
+    start = parts.index("~") + 1 if "~" in parts else 0
+    for end in range(start, len(parts) + 1):
+        if end == len(parts) or parts[end] in _BETWEEN_FACTORS:
+            if "|" in (factor := parts[start:end]) and _LOOSER.isdisjoint(factor):
+                return start + factor.index("|")
+            start = end + 1
+    return None
+
+
+def _code(parts: list[str]) -> str:
+    text = "".join(parts).strip()
+    if not text:
+        raise FormulaError("A factor is missing after '|'. Write as in 'y ~ x | firm + year'.")
+    if {"|", "~"} & set(parts):
+        raise FormulaError(
+            "'|' and '~' can only be used once, and instruments are not supported. Write as in "
+            "'y ~ x | firm + year'; for instruments use linearmodels or pyfixest."
+        )
+    if any(part in _BETWEEN_FACTORS or part.startswith("[") for part in parts) or text == ".":
+        raise FormulaError(
+            f"{text[:200]!r} cannot be absorbed. After '|' name factors, joined by '+', and write "
+            "a^b for their combination. Slopes that vary by level go before it, as in x:C(a)."
+        )
+    return rewrite(text, [])
+
+
+def split_effects(formula: str) -> tuple[str, list[tuple[str, ...]]]:
+    """The formula up to '|', and for each absorbed effect the code of its factors."""
+    if not isinstance(formula, str) or "|" not in formula or len(formula) > MOST_CHARACTERS:
+        return formula, []
+    if (bar := _bar(parts := outer_parts(formula))) is None:
+        return formula, []
+    terms = [list(map(_code, _split(term, "^"))) for term in _split(parts[bar + 1 :], "+")]
+    distinct = {frozenset(term): tuple(dict.fromkeys(term)) for term in terms}
+    if len(distinct) > _MOST_EFFECTS:
+        raise FormulaError(f"At most {_MOST_EFFECTS} factors can be absorbed. Name fewer.")
+    return "".join(parts[:bar]), list(distinct.values())
+
+
+def refuse_effects(formula: str, what: str, instead: str = "") -> None:
+    """``what`` cannot go with them. ``instead`` is the nearest thing besides dummies."""
+    if effects := split_effects(formula)[1]:
+        dummies = ":".join(f"C({code})" for code in effects[0])
+        raise FormulaError(
+            f"Absorbed effects ('|') are for the exact least squares fit, not for {what}. "
+            f"{instead}If the factors have at most some hundreds of levels, write them as terms "
+            f"in place of '|', as in '+ {dummies}'."
+        )
