@@ -56,6 +56,8 @@ def rank_notes(fit: Fit) -> list[str]:
         cause = "are zero or depend exactly on earlier ones"
         if fit.design.absorbed:
             cause = "are explained by the absorbed effects, alone or with earlier columns"
+            if any("[" in name and ":" in name for name in names[estimate.aliased]):
+                cure = "so that level is the reference. To choose it, write C(t, Treatment(k)) * x"
         notes.append(
             f"These columns {cause}, so their coefficients are "
             f"NaN: {listing(names[estimate.aliased], 10)}. The others are those of the model "

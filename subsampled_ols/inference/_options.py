@@ -35,6 +35,8 @@ _COV_KWDS = ["groups", "use_t", "use_correction", "df_correction"]
 def _ways(groups: PerRow | None) -> list[PerRow]:
     """One grouping, or two."""
     groups = computed(groups)
+    if isinstance(groups, Mapping):
+        raise InputTypeError("groups must name a column, as in groups='firm', or a pair of them.")
     if isinstance(groups, pd.DataFrame):
         ways = [column for _, column in groups.items()]
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:

@@ -105,9 +105,9 @@ class Reader:
         return segments
 
     def fraction(self, fraction: float, seed: int) -> Population:
+        if fraction == 1:
+            return self.whole()
         try:
-            if fraction == 1:
-                return self.whole()
             segments = self._segments()
             count = segments_for(fraction, segments.count)
             if count == segments.count:

@@ -70,9 +70,11 @@ class EffectsOfRows:
 def warn_of_unseen(fit: Fit, counts: RowCounts) -> None:
     for effect in fit.design.effects:
         if rows := counts.undefined[effect.name]:
+            example = effect.only(np.arange(effect.size) == 0).index().tolist()[0]
             warn(
                 f"The prediction is NaN for {counted(rows)} whose level of {effect.label} was not "
-                "fitted. It is new, or was dropped as a singleton.",
+                "fitted. It is new, was dropped as a singleton, or has another type than the "
+                f"fitted levels, such as {example!r}.",
                 RankWarning,
             )
 

@@ -67,6 +67,11 @@ def cluster_codes(column: Column) -> Array:
 def _opened(given: Way, data: DesignData) -> str | Column | SegmentLabels:
     source = data.source
     if isinstance(given, str):
+        if {"^", "+"} & set(given) and source.spelling(given) not in source.names:
+            raise DataError(
+                f"The data have no column {given!r}. For two-way clusters pass groups=['a', 'b']. "
+                "For a cluster to each pair, pass data.groupby(['a', 'b']).ngroup()."
+            )
         source.prepare([given])
         return given
     if isinstance(given, SegmentLabels):

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pandas.api.extensions import ExtensionArray
 
+from subsampled_ols._helpers.threads import in_worker, ordered_map, thread_count
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 Kind = Literal["float", "integer", "boolean", "label", "time"]
 
 EXACT_FLOATS = 2**53  # from here on, floats skip whole numbers
+_LONG_TEXT = 2**20
 
 
 @dataclass(frozen=True, slots=True)
@@ -253,7 +255,7 @@ def from_arrow(array: pa.Array | pa.ChunkedArray, name: str, *, declared: bool =
     if types.is_string_view(array.type):
         array = without_views(array, pa.large_string())
     if types.is_string(array.type) or types.is_large_string(array.type):
-        array, declared = array.dictionary_encode(), False
+        array, declared = _encoded(array), False
     elif types.is_dictionary(array.type):
         array = plain_dictionary(array)
     if isinstance(array, pa.ChunkedArray):
@@ -272,6 +274,17 @@ def from_arrow(array: pa.Array | pa.ChunkedArray, name: str, *, declared: bool =
     if types.is_boolean(kind):
         return Column("boolean", _unmasked(array), _nulls(array))
     return to_column(array.to_pandas(), name)
+
+
+def _encoded(text: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """Threads share a long column. Its labels are in the order of their first rows either way."""
+    if len(text) < _LONG_TEXT or in_worker():
+        return text.dictionary_encode()
+    size = -(-len(text) // thread_count())
+    parts = ordered_map(
+        pc.dictionary_encode, (text.slice(k, size) for k in range(0, len(text), size))
+    )
+    return pa.chunked_array([chunk for part in parts for chunk in getattr(part, "chunks", [part])])
 
 
 def _unmasked(array: pa.Array) -> Array:

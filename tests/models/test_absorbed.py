@@ -14,6 +14,7 @@ from statsmodels.iolib.summary2 import summary_col
 from subsampled_ols import (
     DataError,
     FormulaError,
+    FormulaWarning,
     OptionError,
     RankWarning,
     SubsampledOLS,
@@ -174,7 +175,7 @@ def test_singletons_go_until_none_is_left():
         found = smols(MODEL, data, weights=weights, missing="raise")
         assert found.resid.index.equals(kept.index)
     assert f"Singletons dropped: {len(data) - len(kept)}" in " ".join(str(found.summary()).split())
-    with pytest.raises(DataError, match="Every row is alone"):
+    with pytest.raises(DataError, match=r"Every row is alone.*levels repeat.$"):
         smols(MODEL, path)
 
 
@@ -237,7 +238,14 @@ def test_tests_tables_plots_and_the_command(data, tmp_path, capsys):
 
 def test_a_dot_leaves_the_factors_out_and_a_comparison_keeps_its_or(data):
     assert list(smols("y ~ . | person", data[["y", "x", "person"]]).params.index) == ["x"]
-    assert len(smols("y ~ year | region == 2001", data).params) == 2
+    with pytest.warns(FormulaWarning, match="no effects are absorbed"):
+        assert len(smols("y ~ year | region == 2001", data).params) == 2
+
+
+@pytest.mark.parametrize("spelt", ["(town^year) + region", "((town)^year + `region`)"])
+def test_brackets_only_group(data, spelt):
+    expected = smols("y ~ x | town^year + region", data, cov_type="HC1")
+    assert_allclose(smols(f"y ~ x | {spelt}", data, cov_type="HC1").bse, expected.bse)
 
 
 @pytest.mark.parametrize(
@@ -257,6 +265,9 @@ def test_a_dot_leaves_the_factors_out_and_a_comparison_keeps_its_or(data):
         (lambda d: smols("y ~ x | firm[z]", d), FormulaError, "Slopes that vary"),
         (lambda d: smols("y ~ x | firm:year", d), FormulaError, r"a\^b"),
         (lambda d: smols("y ~ x | firm | z ~ w", d), FormulaError, "instruments"),
+        (lambda d: smols("y ~ x | town & year", d), FormulaError, "around arithmetic"),
+        (lambda d: smols("y ~ x | (town + year)^firm", d), FormulaError, "cannot be absorbed"),
+        (lambda d: smols(MODEL, d, groups="firm^year"), DataError, "ngroup"),
         (lambda d: smols("y ~ x |", d), FormulaError, "missing after"),
         (lambda d: smols("y ~ x | frim", d), FormulaError, "firm"),
         (lambda d: smols(MODEL, d, missing="raise"), DataError, "missing values in"),

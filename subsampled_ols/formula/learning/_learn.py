@@ -34,7 +34,7 @@ from subsampled_ols.formula.learning._totals import warn_of_totals
 from subsampled_ols.formula.learning._width import require_narrow
 from subsampled_ols.formula.parsing._algebra import parse
 from subsampled_ols.formula.parsing._case import match_case
-from subsampled_ols.formula.parsing._effects import split_effects
+from subsampled_ols.formula.parsing._effects import doubts_about_bars, split_effects
 from subsampled_ols.formula.parsing._expression import bare_names
 from subsampled_ols.formula.parsing._rewrite import quote, quoting_hint, require_short, rewrite
 from subsampled_ols.sources import Block, Source
@@ -119,7 +119,7 @@ def learn(
         raise
     if planned:  # its formula can no longer be mended
         return found
-    for message in model.warnings:
+    for message in [*model.warnings, *doubts_about_bars(slopes)]:
         warn(f"{message} {quoting_hint(formula, source.names) or ''}".strip(), FormulaWarning)
     # Beside a full set of dummies the intercept changes only how the same model is written.
     if model.stray_zero and not found.design.indicators[1:].any():

@@ -1,5 +1,7 @@
 """Read the absorbed factors that follow '|', as in ``y ~ x | firm + region^year``."""
 
+import re
+
 from subsampled_ols.errors import FormulaError
 from subsampled_ols.formula._limits import MOST_CHARACTERS
 from subsampled_ols.formula.parsing._rewrite import outer_parts, rewrite
@@ -7,6 +9,7 @@ from subsampled_ols.formula.parsing._rewrite import outer_parts, rewrite
 # With one of these beside it, '|' is Python's own operator.
 _LOOSER = {"<", ">", "=", "and", "or", "not", "if", "in", "is"}
 _BETWEEN_FACTORS = {"~", "+", "-", "*", "/", ":", "^"}
+_FACTOR = re.compile(r"`[^`]*`|[^\W\d][\w.]*\s*(\(\))?")  # a name, or a call
 _MOST_EFFECTS = 20
 
 
@@ -40,12 +43,34 @@ def _code(parts: list[str]) -> str:
             "'|' and '~' can only be used once, and instruments are not supported. Write as in "
             "'y ~ x | firm + year'; for instruments use linearmodels or pyfixest."
         )
-    if any(part in _BETWEEN_FACTORS or part.startswith("[") for part in parts) or text == ".":
-        raise FormulaError(
-            f"{text[:200]!r} cannot be absorbed. After '|' name factors, joined by '+', and write "
-            "a^b for their combination. Slopes that vary by level go before it, as in x:C(a)."
-        )
+    if not _FACTOR.fullmatch("".join("()" if part[0] == "(" else part for part in parts).strip()):
+        raise _not_a_factor(text)
     return rewrite(text, [])
+
+
+def _not_a_factor(text: str) -> FormulaError:
+    return FormulaError(
+        f"{text[:200]!r} cannot be absorbed. After '|' name factors, joined by '+', and write a^b "
+        "for their combination and I(...) around arithmetic. Slopes that vary by level go before "
+        "the '|', as in x:C(a)."
+    )
+
+
+def _terms(parts: list[str], depth: int = 0) -> list[list[str]]:
+    """Brackets only group. Inside them Python would read a^b as a power."""
+    terms = []
+    for term in _split(parts, "+"):
+        found = []
+        for piece in _split(term, "^"):
+            inner = [part for part in piece if not part.isspace()]
+            if len(inner) == 1 and inner[0][0] + inner[0][-1] == "()" and depth < _MOST_EFFECTS:
+                found.append(_terms(outer_parts(inner[0][1:-1]), depth + 1))
+            else:
+                found.append([[_code(piece)]])
+        if len(found) > 1 and max(map(len, found)) > 1:
+            raise _not_a_factor("".join(term).strip())
+        terms += found[0] if len(found) == 1 else [[code for (k,) in found for code in k]]
+    return terms
 
 
 def split_effects(formula: str) -> tuple[str, list[tuple[str, ...]]]:
@@ -54,11 +79,21 @@ def split_effects(formula: str) -> tuple[str, list[tuple[str, ...]]]:
         return formula, []
     if (bar := _bar(parts := outer_parts(formula))) is None:
         return formula, []
-    terms = [list(map(_code, _split(term, "^"))) for term in _split(parts[bar + 1 :], "+")]
+    terms = _terms(parts[bar + 1 :])
     distinct = {frozenset(term): tuple(dict.fromkeys(term)) for term in terms}
     if len(distinct) > _MOST_EFFECTS:
         raise FormulaError(f"At most {_MOST_EFFECTS} factors can be absorbed. Name fewer.")
     return "".join(parts[:bar]), list(distinct.values())
+
+
+def doubts_about_bars(formula: str) -> list[str]:
+    """For a formula that absorbs nothing, although it has a '|' outside all brackets."""
+    if "|" not in formula or "|" not in outer_parts(formula):
+        return []
+    return [
+        "Beside a comparison '|' is Python's bitwise or, so no effects are absorbed. For fixed "
+        "effects write as in 'y ~ I(year > 2005) | firm', and for a logical or I((a > 1) | b)."
+    ]
 
 
 def refuse_effects(formula: str, what: str, instead: str = "") -> None:

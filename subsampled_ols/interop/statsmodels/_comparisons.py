@@ -26,7 +26,8 @@ def _nested(
     if small.nobs != full.nobs:
         warn(
             f"The fits have {full.nobs:,.0f} and {small.nobs:,.0f} rows, so {what} means "
-            "nothing. Drop the incomplete rows before both fits, or use wald_test.",
+            "nothing. Drop the incomplete rows and any singletons before both fits, or use "
+            "wald_test.",
             InferenceWarning,
         )
     elif small.df_resid <= full.df_resid:
