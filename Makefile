@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 KERNEL := subsampled_ols/design/_kernel.abi3.so
 BUILD_KERNEL := $(BIN)/python setup.py -q build_ext --inplace --force --build-lib build/kernel
 
-.PHONY: demo kernel test sanitize vignettes calibration benchmarks
+.PHONY: demo kernel test sanitize docs vignettes calibration benchmarks
 
 demo: $(VENV)/.run
 	@mkdir -p build
@@ -33,6 +33,10 @@ sanitize: $(VENV)/.dev
 		ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc SMOLS_KERNEL=native \
 		$(BIN)/pytest -q --capture=sys tests/design; status=$$?; rm -f $(KERNEL); exit $$status
 
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build -q -E -W --keep-going -c docs -d build/doctrees . build/site
+	@echo "Open build/site/index.html"
+
 vignettes: $(VENV)/.dev
 	$(BIN)/python vignettes/build.py
 
@@ -45,11 +49,13 @@ calibration: $(VENV)/.peers
 	$(BIN)/python benchmarks/standard_errors.py --write
 	$(BIN)/python benchmarks/sizes.py --write
 	$(BIN)/python benchmarks/segments.py --write
+	$(BIN)/python benchmarks/figures.py
 
 benchmarks: $(VENV)/.peers $(KERNEL)
 	$(BIN)/python benchmarks/speed.py --write
 	$(BIN)/python benchmarks/scaling.py --write
 	$(BIN)/python benchmarks/absorbed.py --write
+	$(BIN)/python benchmarks/situations.py --write
 	$(BIN)/python benchmarks/segments.py --speed --write
 
 # The old one goes first, because a build that fails is no error.

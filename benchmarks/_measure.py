@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1] / "docs"
+STUDIES = DOCS / "studies"
 FLIGHT_COLUMNS = ["taxi_in", "taxi_out", "dep_delay", "crs_elapsed"]
 FLIGHT_MODEL = f"delay ~ ({' + '.join(FLIGHT_COLUMNS)})**2 + " + " + ".join(
     f"I({name}**2)" for name in FLIGHT_COLUMNS

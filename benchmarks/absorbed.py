@@ -59,30 +59,46 @@ def pyfixest(formula, data, solver="MapDemeaner", vcov="iid"):
     return found.coef(), found.se()
 
 
-def line(name, formula, data, solvers):
+def measured(job):
+    """Seconds, extra megabytes and the result, from one run."""
+    found = []
+
+    def timed():
+        start = time.perf_counter()
+        found.extend([job(), time.perf_counter() - start])
+
+    megabytes = extra_megabytes(timed)
+    return found[1], megabytes, found[0]
+
+
+def line(name, formula, data, solvers, repeats=3):
     jobs = {"ours": partial(ours, formula, data)}
     jobs |= {solver: partial(pyfixest, formula, data, solver) for solver in solvers}
-    seconds, found = interleaved(jobs, 3 if len(data) < 2e6 else 1)
-    best = min(solvers, key=seconds.get)
-    memory = [f"{extra_megabytes(jobs[key]):,.0f}" for key in ("ours", best)]
+    runs = [{key: measured(job) for key, job in jobs.items()} for _ in range(repeats)]
+    seconds = {key: np.median([run[key][0] for run in runs]) for key in jobs}
+    best, found = min(solvers, key=seconds.get), {key: runs[0][key][2] for key in jobs}
+    memory = [f"{np.median([run[key][1] for run in runs]):,.0f}" for key in ("ours", best)]
     (params, errors), (their_params, their_errors) = found["ours"], found[best]
     gaps = ((params - their_params) / errors).abs().max(), (errors / their_errors - 1).abs().max()
+    print(f"{name}: coefficients differ by {gaps[0]:.0e} errors, and errors by {gaps[1]:.0e}")
     times = [f"{seconds[key]:.2f}" if key in seconds else "" for key in ("ours", *SOLVERS)]
     ratio = f"{seconds[best] / seconds['ours']:.1f}"
-    return [name, *times, ratio, " / ".join(memory), " / ".join(f"{gap:.0e}" for gap in gaps)]
+    return [name, *times, ratio, *memory]
 
 
 SOLVERS = ["MapDemeaner", "LsmrDemeaner"]
 
 
 def effects():
+    line("Warm-up", PANEL, panel("simple", 10_000), SOLVERS, 1)
     lines = [line("Flights, four effects", FLIGHTS, pd.read_parquet(flights_path()), SOLVERS)]
     for n in (10**6, 10**7):
         for kind in ("simple", "difficult", "few movers"):
             solvers = SOLVERS if kind == "simple" else SOLVERS[1:]
-            lines.append(line(f"{kind.capitalize()}, {n:,}", PANEL, panel(kind, n), solvers))
+            name, repeats = f"{kind.capitalize()}, {n:,}", 3 if n == 10**6 else 1
+            lines.append(line(name, PANEL, panel(kind, n), solvers, repeats))
             print(lines[-1], flush=True)
-    header = ["data", "ours, s", "pyfixest, s", "its LSMR, s", "ratio", "MB, ours / theirs", "gaps"]
+    header = ["data", "ours, s", "pyfixest, s", "its LSMR, s", "ratio", "ours, MB", "its MB"]
     report("benchmarks.md", "absorbed", markdown(header, lines))
 
 

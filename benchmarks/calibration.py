@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from _measure import DOCS, FLIGHT_MODEL, flights_path, markdown, report
+from _measure import FLIGHT_MODEL, STUDIES, flights_path, markdown
 from threadpoolctl import threadpool_limits
 
 from subsampled_ols import SubsampledOLS, smols
@@ -47,8 +47,18 @@ def rate(flags):
     return with_error(np.mean(flags), np.std(flags) / len(flags) ** 0.5)
 
 
-def table(name, header, rows):
-    report("calibration.md", name, markdown(header, rows))
+def table(name, header, rows, parts=()):
+    """Print a study and, with --write, store it. ``parts`` names the figures in "a / b" cells."""
+    found, columns = pd.DataFrame(list(rows), columns=header).astype(str), {}
+    for title, cells in found.items():
+        if not cells.str.contains(" / ").any():
+            columns[title] = cells
+            continue
+        split = cells.str.split(" / ", expand=True)
+        columns |= {f"{title}: {part}": split[k] for k, part in enumerate(parts)}
+    print(f"\n{name}\n{markdown(header, found.to_numpy())}", flush=True)
+    if "--write" in sys.argv:
+        pd.DataFrame(columns).to_csv(STUDIES / f"{name}.csv", index=False)
 
 
 def simulated(kind, errors, seed, n=5000, p=10):
@@ -96,27 +106,8 @@ def grid():
         .reset_index()
     )
     if "--write" in sys.argv:
-        cells.to_csv(DOCS / "calibration.csv", index=False, float_format="%.4f")
-
-    def by_method(cell):
-        parts = cells.groupby(["method", "data"])
-        return [[m, *(cell(parts.get_group((m, kind))) for kind in KINDS)] for m in METHODS]
-
-    def span(part):
-        low, high, error = part["coverage"].min(), part["coverage"].max(), part["error"].max()
-        return f"{percent(low)} to {percent(high)} (± {percent(error)})"
-
-    table("grid", ["method", *KINDS], by_method(span))
-    warned = by_method(lambda part: " / ".join(map(percent, part.groupby("r")["warned"].mean())))
-    table("warned", ["method", *KINDS], warned)
-    heavy = cells["data"] == "T1"
-    inside = np.where(heavy, cells["coverage"] >= 0.92, cells["coverage"].between(0.93, 0.975))
-    outside = [
-        [*line[: len(keys)], with_error(line.coverage, line.error)]
-        for line in cells[~inside].itertuples(index=False)
-    ]
-    text = markdown([*keys, "coverage"], outside) if outside else "None."
-    report("calibration.md", "outside", text)
+        cells.to_csv(STUDIES / "designs.csv", index=False, float_format="%.4f")
+    print(cells.groupby(["method", "data"])["coverage"].agg(["min", "max"]))
 
 
 @cache
@@ -137,16 +128,15 @@ def flight_line(method):
         ).iloc[0]
         for target, replace in SCHEMES
     ]
-    cells = [
-        f"{with_error(f.coverage, f.coverage_se)} ({percent(f.worst_coverage)})" for f in found
-    ]
+    shares = [(f.coverage, f.coverage_se, f.worst_coverage) for f in found]
+    cells = [" / ".join(map(percent, each)) for each in shares]
     return [method, repeats, *cells, percent(np.mean([f.warned for f in found]))]
 
 
 def flights():
     schemes = [f"{t}, {'with' if replace else 'without'} replacement" for t, replace in SCHEMES]
     lines = parallel(flight_line, [(method,) for method in METHODS])
-    table("flights", ["method", "repeats", *schemes, "warned"], lines)
+    table("flights", ["method", "repeats", *schemes, "warned"], lines, ["mean", "error", "worst"])
 
 
 def growing_line(kind, n):

@@ -4,8 +4,16 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from _measure import markdown, report
-from calibration import KINDS, flight_study, parallel, percent, run_parts, simulated, with_error
+from calibration import (
+    KINDS,
+    flight_study,
+    parallel,
+    percent,
+    run_parts,
+    simulated,
+    table,
+    with_error,
+)
 
 from subsampled_ols import SubsampledOLS
 from subsampled_ols.simulation import simulate
@@ -52,7 +60,7 @@ def sketch():
         "with exact scores",
         "fits with a NaN",
     ]
-    report("benchmarks.md", "sketch", markdown(header, [line for part in parts for line in part]))
+    table("sketch", header, [line for part in parts for line in part], ["sketch", "exact"])
 
 
 def tuning_line(label, method, options):
@@ -78,7 +86,7 @@ def tuning():
         ("RLNLEV, `residual_aware=True`", "RLNLEV", {"residual_aware": True}),
     ]
     header = ["", "MSE of Xβ", "mean coverage", "MSE of `dep_delay`", "its coverage"]
-    report("choosing.md", "tuning", markdown(header, parallel(tuning_line, cases)))
+    table("tuning", header, parallel(tuning_line, cases))
 
 
 def size_line(method, target, replace):
@@ -102,7 +110,7 @@ def sizes():
         ("ICNLEV", "ols", True),
     ]
     header = ["method", "target", "replace", "median r", "median half-width"]
-    report("choosing.md", "sizes", markdown(header, parallel(size_line, cases)))
+    table("flight-margins", header, parallel(size_line, cases))
 
 
 def predictions():
@@ -122,9 +130,7 @@ def predictions():
                 / found.set_index("quantity").mse[quantity]
             )
             rows.append([method + suffix, f"`{column}`", f"{ratio:.2f}"])
-    report(
-        "choosing.md", "predictions", markdown(["method", "column", "predicted / simulated"], rows)
-    )
+    table("predictions", ["method", "column", "predicted over simulated"], rows)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import patsy
 from _hard import MEDICAL, new_york, public
-from _measure import LATENESS, flights_path, markdown, report
+from _measure import LATENESS, flights_path
 from calibration import parallel, percent, run_parts, table
 
 from subsampled_ols import (
@@ -91,7 +91,12 @@ def coverage_line(name):
 
 def coverage():
     header = ["model", "r", "target full", "target beta0"]
-    table("estimators", header, parallel(coverage_line, [(name,) for name in CASES]))
+    table(
+        "estimators",
+        header,
+        parallel(coverage_line, [(name,) for name in CASES]),
+        ["mean", "worst", "warned"],
+    )
 
 
 def efficiency_line(name):
@@ -119,9 +124,7 @@ def efficiency_line(name):
 
 def efficiency():
     lines = parallel(efficiency_line, [(name,) for name in list(CASES)[:4]])
-    report(
-        "models.md", "efficiency", markdown(["model", "error of `auto` over that of UNIF"], lines)
-    )
+    table("efficiency", ["model", "error of auto over that of UNIF"], lines)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from subsampled_ols.datasets import make_regression
 warnings.simplefilter("ignore")
 
 REPEATS = 400
+JUDGED = ["mean", "worst", "joint size"]
 
 
 def judged(fit, truth):
@@ -64,7 +65,12 @@ def default():
         "population form used",
         "warned",
     ]
-    table("hard", header, itertools.chain(*parallel(default_lines, [(name,) for name in HARD])))
+    table(
+        "hard",
+        header,
+        itertools.chain(*parallel(default_lines, [(name,) for name in HARD])),
+        JUDGED,
+    )
 
 
 def beta0_line(name):
@@ -89,6 +95,7 @@ def beta0():
         "hard-beta0",
         ["data", "default r", "r = 1,000", "warned, at the default r"],
         parallel(beta0_line, [(k,) for k in HARD]),
+        JUDGED,
     )
 
 
@@ -152,7 +159,12 @@ def sample_only_line(name):
 
 def sample_only():
     header = ["data", "UNIF, 1,000", "UNIF, default r", "PL, 1,000", "PL, default r", "plan, 1,000"]
-    table("sample-only", header, parallel(sample_only_line, [(name,) for name in HARD | TAME]))
+    table(
+        "sample-only",
+        header,
+        parallel(sample_only_line, [(name,) for name in HARD | TAME]),
+        ["warned", "silent", "silent joint"],
+    )
 
 
 def kept_line(p):
@@ -237,11 +249,12 @@ def margins_line(method, replace):
 
 
 def margins():
-    header = ["method", "replace", "median r", "half-width: 10%, 50%, 90%", "estimates within 5"]
+    header = ["method", "replace", "median r", "half-width", "estimates within 5"]
     table(
         "margins",
         header,
         parallel(margins_line, itertools.product(["auto", "ICNLEV"], [True, False])),
+        ["10%", "50%", "90%"],
     )
 
 

@@ -22,6 +22,7 @@ warnings.simplefilter("ignore")
 REPEATS = int(os.environ.get("REPEATS", "500"))
 HOUSING = "price ~ income + lights + roads"
 SATELLITE = {"lights": "predicted_lights", "roads": "predicted_roads"}
+JUDGED = ["coverage", "warned", "silent"]
 LOGIT = {"family": "binomial"}
 
 
@@ -250,7 +251,7 @@ def rare_line(share, missed, r):
 def rare():
     cases = itertools.product([0.02, 0.05], [0.05, 0.2], [100, 200, 500])
     header = ["class", "missed", "r", "uniform", "stratified", "the same, no proxy", "planned"]
-    table("rare-class", header, parallel(rare_line, cases))
+    table("rare-class", header, parallel(rare_line, cases), JUDGED)
 
 
 def whole_clusters(data, column, count, seed):
@@ -285,7 +286,7 @@ def cluster_line(name, count):
 def clusters():
     cases = [("judges", 8), ("judges", 15), ("simulated schools", 15), ("simulated schools", 40)]
     header = ["data", "clusters drawn", "no proxy", "one proxy", "a list"]
-    table("whole-clusters", header, parallel(cluster_line, cases))
+    table("whole-clusters", header, parallel(cluster_line, cases), JUDGED)
 
 
 def grouped_line(count, r):
@@ -322,8 +323,8 @@ def murders_line(exposure):
 
 
 def murders():
-    header = ["the plan knows the exposure", "gain in the slopes", "coverage / warned / silent"]
-    table("murders", header, parallel(murders_line, [(False,), (True,)]))
+    header = ["the plan knows the exposure", "gain in the slopes", "fits"]
+    table("murders", header, parallel(murders_line, [(False,), (True,)]), JUDGED)
 
 
 def joint_line(shape, levels):
@@ -353,7 +354,7 @@ def joint_line(shape, levels):
 def joint():
     cases = itertools.product(["normal", "exponential", "lognormal", "yes in 30%"], [8, 30])
     header = ["response", "levels", "least squares", "with a proxy", "logit"]
-    table("plan-joint", header, parallel(joint_line, cases))
+    table("plan-joint", header, parallel(joint_line, cases), ["rejected", "silent"])
 
 
 if __name__ == "__main__":

@@ -1,13 +1,11 @@
 """Growth in n and p, and files.
 
-python benchmarks/scaling.py [rows | columns | files | decodes | billion] [--write]
+python benchmarks/scaling.py [rows | columns | decodes] [--write]
 """
 
-import json
 import subprocess
 import sys
 import tempfile
-import time
 from functools import cache, partial
 from pathlib import Path
 
@@ -84,26 +82,8 @@ def fit_files(method, *paths):
     return smols(FLIGHT_MODEL, list(paths), method=method, rng=1, progress=False)
 
 
-def fit_in_this_process(method, *paths):
-    start = time.perf_counter()
-    str(fit_files(method, *paths).summary())
-    print(json.dumps([time.perf_counter() - start, resident_megabytes("VmHWM")]))
-
-
-def fresh_fit(method, *paths):
-    """Seconds and peak megabytes."""
-    return json.loads(subprocess.check_output([sys.executable, __file__, "--fit", method, *paths]))
-
-
-def files():
-    lines = []
-    for method in METHODS:
-        runs = [[fresh_fit(method, repeated(n)) for n in (LARGE // 10, LARGE)] for _ in range(3)]
-        small, large = np.median(runs, axis=0)
-        cells = [f"{seconds:.1f} s, {megabytes:.0f} MB" for seconds, megabytes in (small, large)]
-        lines.append([method, *cells, *(f"{ratio:.2f}×" for ratio in large / small)])
-    header = ["method", "10 million rows", "100 million rows", "growth in time", "in memory"]
-    report("benchmarks.md", "files", markdown(header, lines))
+def peak_megabytes(method, path):
+    return float(subprocess.check_output([sys.executable, __file__, "--fit", method, path]))
 
 
 def decodes():
@@ -118,23 +98,19 @@ def decodes():
         jobs = {"Arrow": partial(read, path, ["delay", *FLIGHT_COLUMNS])}
         seconds = interleaved(jobs | {m: partial(fit_files, m, path) for m in methods}, 3)[0]
         unit = seconds.pop("Arrow")
-        cells = [f"{taken:.2f} s, {taken / unit:.1f} decodes" for taken in seconds.values()]
+        cells = [
+            f"{taken:.2f} s, {taken / unit:.1f} decodes, {peak_megabytes(method, path):.0f} MB"
+            for method, taken in seconds.items()
+        ]
         lines.append([name, f"{unit:.2f} s", *cells])
     report("benchmarks.md", "decodes", markdown(["data", "one decode", *methods], lines))
-
-
-def billion():
-    paths = [Path(scratch().name) / f"link_{k}.parquet" for k in range(10)]
-    for path in paths:
-        path.hardlink_to(repeated(LARGE))
-    lines = [[m, *(f"{x:,.0f}" for x in fresh_fit(m, *paths))] for m in METHODS[:2]]
-    report("benchmarks.md", "billion", markdown(["method", "seconds", "peak MB"], lines))
 
 
 if __name__ == "__main__":
     wanted = set(sys.argv[1:]) - {"--write"}
     if "--fit" in wanted:
-        fit_in_this_process(*sys.argv[2:])
-    for part in (rows, columns, files, decodes, billion):
+        fit_files(*sys.argv[2:])
+        print(resident_megabytes("VmHWM"))
+    for part in (rows, columns, decodes):
         if not wanted or part.__name__ in wanted:
             part()

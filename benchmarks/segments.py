@@ -18,6 +18,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 from _hard import HARD, TAME
 from _measure import FLIGHT_MODEL, flights_path, interleaved, markdown, report
+from calibration import table
 
 from subsampled_ols import DataError, smglm, smols, smquantreg
 
@@ -92,16 +93,21 @@ def coverage():
         rows = list(pool.map(study, *zip(*cells, strict=True)))
     header = ["Model", "Order", "Segments", "Usual errors cover", "Ours cover", "Warned"]
     header += ["Cover if no warning", "Worst silent misses", "Silent joint rejections"]
-    report("calibration.md", "segments", markdown(header, rows))
+    table("segments", header, rows)
 
 
-def write_data(folder):
-    table = pq.read_table(flights_path())
-    pq.write_table(table, folder / "one.parquet", row_group_size=122_880)
+def write_lake(folder):
+    pq.write_table(pq.read_table(flights_path()), folder / "one.parquet", row_group_size=122_880)
     (folder / "lake").mkdir()
     for number in range(420):
         os.link(folder / "one.parquet", folder / "lake" / f"part-{number}.parquet")
-    text = table.to_pandas(types_mapper=pd.ArrowDtype).to_csv(index=False).encode()
+    return folder / "lake"
+
+
+def write_data(folder):
+    write_lake(folder)
+    flights = pq.read_table(flights_path())
+    text = flights.to_pandas(types_mapper=pd.ArrowDtype).to_csv(index=False).encode()
     with open(folder / "large.csv", "wb") as file:
         file.write(text)
         for _ in range(19):

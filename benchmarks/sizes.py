@@ -5,8 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import statsmodels.stats.api as sms
-from _measure import markdown, report
-from calibration import parallel, percent
+from calibration import parallel, percent, table
 from statsmodels.stats.anova import anova_lm
 from statsmodels.stats.diagnostic import linear_lm
 
@@ -53,4 +52,4 @@ if __name__ == "__main__":
     found = pd.concat(parallel(rejections, SCHEMES), axis=1)
     header = ["Test", *(f"{method}, r = {r:,}" for method, r in SCHEMES)]
     lines = [[name, *map(percent, shares)] for name, shares in found.iterrows()]
-    report("statsmodels.md", "sizes", markdown(header, lines))
+    table("test-sizes", header, lines)

@@ -1,7 +1,6 @@
 """Time, memory and accuracy beside the peers: python benchmarks/speed.py [work ...] [--write]."""
 
 import itertools
-import statistics
 import subprocess
 import sys
 import warnings
@@ -21,8 +20,7 @@ from _measure import (
     report,
 )
 
-import subsampled_ols
-from subsampled_ols import SubsampledOLS, datasets, smglm, smols, smquantreg
+from subsampled_ols import SubsampledOLS, datasets, smglm, smquantreg
 
 REPEATS = 5
 
@@ -58,29 +56,6 @@ def flights(rows):
     jobs = ours(FLIGHT_MODEL, frame, "FULL", "ICNLEV", "UNIF")
     jobs["smols ICNLEV, no kernel"] = partial(peers.without_kernel, jobs["smols ICNLEV"])
     return jobs | narrow_peers(FLIGHT_MODEL, frame, "delay", terms)
-
-
-def summary(rows):
-    import statsmodels.formula.api as smf
-
-    frame = pd.read_parquet(flights_path())[:rows]
-    model = SubsampledOLS.from_formula(FLIGHT_MODEL, frame)
-    model.fit("ICNLEV")
-
-    def shown(results):
-        str(results.summary())
-
-    return {
-        "smols ICNLEV": lambda: shown(smols(FLIGHT_MODEL, frame, method="ICNLEV")),
-        "statsmodels": lambda: shown(smf.ols(FLIGHT_MODEL, frame).fit()),
-        "repeated model.fit, r = 1,500": lambda: shown(model.fit("ICNLEV", r=1500)),
-    }
-
-
-def factors(rows):
-    frame, slopes = pd.read_parquet(flights_path())[:rows], "delay ~ taxi_in + taxi_out + dep_delay"
-    jobs = ours(f"{slopes} + C(carrier) + C(origin)", frame, "FULL", "auto")
-    return jobs | {"pyfixest": partial(peers.pyfixest, f"{slopes} | carrier + origin", frame)}
 
 
 def songs(rows):
@@ -154,9 +129,7 @@ def quantile(rows):
 
 # For each work, the peer against which speed is stated.
 WORKS = {
-    summary: "statsmodels",
     flights: "statsmodels",
-    factors: "pyfixest",
     songs: "statsmodels",
     wide: "NumPy X.T @ X alone",
     logit: "glum",
@@ -199,24 +172,14 @@ def run(work):
         for name, taken in seconds.items()
     ]
     header = ["", "seconds", f"speed against {baseline}", "extra MB", "error in exact SEs"]
-    width = 4 if exact is None else 5
-    report("benchmarks.md", work.__name__, markdown(header[:width], [row[:width] for row in rows]))
-
-
-def import_time():
-    python("-m", "compileall", "-q", *subsampled_ols.__path__)  # as installing does
-    code = "import pandas, time; t = time.time(); import subsampled_ols; print(time.time() - t)"
-    seconds = statistics.median(float(python("-c", code)) for _ in range(REPEATS))
-    report(
-        "benchmarks.md", "import", f"`import subsampled_ols` takes {seconds:.2f} s after pandas."
-    )
+    report("benchmarks.md", work.__name__, markdown(header, rows))
 
 
 if __name__ == "__main__":
     by_name = {work.__name__: work for work in WORKS}
-    names = [word for word in sys.argv[1:] if word != "--write"] or [*by_name, "import"]
+    names = [word for word in sys.argv[1:] if word != "--write"] or [*by_name]
     if names[0] == "--memory":
         memory_in_this_process(by_name[names[1]], names[2])
     else:
         for name in names:
-            import_time() if name == "import" else run(by_name[name])
+            run(by_name[name])

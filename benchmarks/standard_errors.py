@@ -15,6 +15,7 @@ from subsampled_ols import SubsampledGLM, plan_sample, smglm, smols, smquantreg
 warnings.simplefilter("ignore")
 
 REPEATS = 300
+JUDGED = ["coverage", "warned", "silent"]
 
 
 def judged(fits, truths):
@@ -69,7 +70,7 @@ def family_line(name):
 
 def families():
     header = ["model", "target full", "target beta0"]
-    table("families", header, parallel(family_line, [(name,) for name in FAMILIES]))
+    table("families", header, parallel(family_line, [(name,) for name in FAMILIES]), JUDGED)
 
 
 LOGIT, GAMMA = {"family": "binomial"}, {"family": ("gamma", "log")}
@@ -116,7 +117,7 @@ def default_cell(name, n):
 def defaults():
     cells = np.reshape(parallel(default_cell, itertools.product(DEFAULTS, [300, 3000])), (-1, 2))
     lines = [[name, *line] for name, line in zip(DEFAULTS, cells, strict=True)]
-    table("classical", ["data", "n = 300", "n = 3,000"], lines)
+    table("classical", ["data", "n = 300", "n = 3,000"], lines, JUDGED)
 
 
 def quantile_data(name, n=50_000):
@@ -164,7 +165,7 @@ def quantiles():
     cases += [("Normal", 0.05), ("Normal", 0.5), ("Lognormal, growing", 0.9), ("t(2)", 0.1)]
     cases += [("Engel's households", 0.05)]
     header = ["data", "q", "FULL", "sample", "plan", "FULL's error over the true one"]
-    table("quantile-errors", header, parallel(quantile_line, cases))
+    table("quantile-errors", header, parallel(quantile_line, cases), JUDGED)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Least squares on the rows that matter most, with honest standard errors.
+"""Regression on large data, or on few measured rows, with honest standard errors.
 
 The public interface is ``__all__`` and the ``plots`` module.
 The stage packages and underscored names are internal.
@@ -37,7 +37,7 @@ from subsampled_ols.results import (
 
 _forwards.install()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DataError",

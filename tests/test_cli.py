@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from subsampled_ols import plan_sample, smglm, smols, smquantreg
 from subsampled_ols._cli import main
+from subsampled_ols.datasets import make_flights
 from tests.support import mixed_frame
 
 
@@ -115,3 +116,10 @@ def test_other_estimators(frame, tmp_path, capsys, flags, function, options):
     assert main(["z ~ x", str(path), *flags, "--format", "csv"]) == 0
     found = pd.read_csv(io.StringIO(capsys.readouterr().out))
     np.testing.assert_allclose(found.coef, function("z ~ x", frame, **options).params)
+
+
+def test_a_bare_table_says_that_it_is_a_sample(tmp_path, capsys):
+    make_flights(30_000, rng=0).to_parquet(path := str(tmp_path / "flights.parquet"))
+    for more, said in [([], True), (["--method", "FULL"], False), (["-r", "500"], False)]:
+        assert main(["delay ~ taxi_out", path, "--format", "csv", *more]) == 0
+        assert ("pass --method FULL" in capsys.readouterr().err) == said

@@ -4,6 +4,8 @@ import doctest
 import inspect
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -35,8 +37,7 @@ def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, c
     monkeypatch.chdir(tmp_path)
     exec("\n".join(fenced(page, "python")), {"__name__": "example"})
     plt.close("all")
-    printed = capsys.readouterr().out
-    assert all(shown in printed for shown in fenced(page, "text"))
+    assert capsys.readouterr().out == "".join(fenced(page, "text"))
 
 
 def test_the_commands_run(tmp_path, monkeypatch):
@@ -66,10 +67,21 @@ def test_links_and_tables_are_there(page):
         assert re.search(rf"(def|class) {name}\b", (page.parent / path).read_text("utf-8"))
 
 
-def test_the_reference_names_everything_public():
+def test_the_site_builds_with_every_public_name_and_no_broken_link(tmp_path):
+    command = [sys.executable, "-m", "sphinx", "-q", "-W", "--keep-going", "-c", "docs", "."]
+    built = subprocess.run([*command, tmp_path / "site"], cwd=ROOT, capture_output=True, text=True)
+    assert built.returncode == 0, built.stderr
+    site = {path: path.read_text("utf-8") for path in (tmp_path / "site").rglob("*.html")}
+    ids = {path: set(re.findall(r' id="([^"]+)"', text)) for path, text in site.items()}
+    for path, text in site.items():
+        for target, anchor in re.findall(r' (?:href|src)="(?!\w+:)([^"#?]*)[^"#]*#?([^"]*)"', text):
+            found = (path.parent / target).resolve() if target else path
+            assert found.exists(), (path.name, target)
+            assert not anchor or anchor in ids[found], (path.name, anchor)
     names = {name for module in MODULES for name in module.__all__}
     names |= {name for owner in CLASSES for name in dir(owner) if name[0] != "_"}
-    assert names - set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text("utf-8"))) == set()
+    listed = {part for each in ids[tmp_path / "site/docs/api.html"] for part in each.split(".")}
+    assert names - listed == set()
 
 
 def public_functions():

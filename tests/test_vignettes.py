@@ -19,7 +19,7 @@ SMALL = {
     "3": ({"runs": 2, "repeats": 3}, "PLNLEV follows the formula: True"),
     "4": ({"n": 3000, "runs": 2, "repeats": 2}, "simulated songs"),
     "5": ({"repeats": 2, "with_ppi": False}, "simulated requests"),
-    "6": ({"rows": 10_000}, "Same rows: True"),
+    "6": ({"rows": 12_000, "repeats": 2}, "% of the data"),
     "7": ({"n": 60_000, "repeats": 2}, "simulated flights"),
 }
 ON_REAL_DATA = {"2": "real flights", "4": "1,176 real songs", "5": "5,480 real requests"}

@@ -158,7 +158,7 @@ def parser(command: str) -> argparse.ArgumentParser:
         _sheet(add)
         _reading(add)
         return found
-    add("formula", help="such as 'y ~ x + C(g)'; it is run as Python code")
+    add("formula", help="such as 'y ~ x + C(g)' or 'y ~ x | firm'; it is run as Python code")
     if command == "fit":
         add("plan", help="the plan file; with --n, a table of rows that were sampled elsewhere")
         add("--n", type=int, help="the number of rows from which that table was sampled")

@@ -185,7 +185,7 @@ def smglm(
         ``"binomial"``, ``"poisson"``, ``"gamma"``, ``"gaussian"``, ``"inverse_gaussian"``, or with
         a parameter as in ``"tweedie(1.5)"`` and ``"negative_binomial(0.5)"``. For a link other
         than the family's usual one, pass a pair such as ``("gamma", "log")``, or
-        one of statsmodels' families.
+        statsmodels' object for one of these families, with its own variance function.
     offset, exposure
         A column's name, an expression, or a number for each row. The offset, and the logarithm
         of the exposure, are added to the linear predictor.

@@ -90,6 +90,11 @@ def _as_pandas(given: Any, plan: PlannedSample, key: Key, read_options: ReadOpti
         return sheet
     if hasattr(given, "columns") and hasattr(given, "to_pandas"):
         given = given.to_pandas()
+    indexed = isinstance(given, pd.Series | pd.DataFrame) and given.index.name == SHEET_KEY
+    if indexed and key is None and SHEET_KEY not in [*plan.rows, *plan.rows.index.names]:
+        if isinstance(given, pd.Series):  # its index holds positions, not the data's labels
+            given = given.to_frame(given.name or plan.named_response or "y")
+        given = given.reset_index(drop=SHEET_KEY in given)
     return under_planned_names(given, plan) if isinstance(given, pd.DataFrame) else given
 
 

@@ -76,3 +76,13 @@ def test_error_cells_are_not_measurements(study):
     with pytest.warns(DataWarning, match="'#VALUE!' in 3 rows"):
         found = plan.with_columns(y.astype(object).mask(np.arange(60) < 3, "#VALUE!"))
     assert_same_fit(smols("y ~ x", found), smols("y ~ x", plan.with_columns(y.iloc[3:])))
+
+
+def test_an_index_named_plan_row_holds_positions():
+    records = pd.DataFrame({"x": np.arange(300.0) % 17}, index=np.arange(300)[::-1])
+    plan = plan_sample("~ x", records, r=60, rng=1)
+    y = pd.Series(np.sin(plan.rows.index), plan.rows.index, name="y")
+    returned = y.set_axis(pd.Index(plan.sample["position"], name="plan_row"))[::-1]
+    for given in (returned, returned.to_frame()):
+        assert_measured(plan.with_columns(given), (plan, y))
+        assert_same_fit(plan.fit(given), plan.fit(y))
