@@ -12,6 +12,8 @@ _WIDEST_SPREAD = 4.0  # the logarithm of a row's spread over the typical one
 _KERNEL_WIDTH = 0.45  # the Gaussian kernel's standard deviation, over the half-width of a box
 _ROWS_PER_COLUMN = 19  # within a bandwidth of the quantile, from which on the kernel stands alone
 _FEWEST_HEAPED, _LEAST_HEAP = 8, 0.03  # rows, and their share of all
+_LEAST_WIDENING = 4
+_ROOT = (2 * np.pi) ** 0.5
 _NEAR = 0.05  # the share of the rows around the quantile that may belong to heaps
 
 
@@ -29,7 +31,7 @@ def _weighted_quantiles(values: Array, weight: Array, shares: Sequence[float]) -
     return np.interp(np.multiply(shares, weight.sum()), below, values[order])
 
 
-def _effective(weight: Array) -> float:
+def effective_rows(weight: Array) -> float:
     return float(weight.sum() ** 2 / (weight @ weight))
 
 
@@ -46,33 +48,49 @@ def typical(residual: Array) -> float:
 
 def sparsity_at(q: float, scaled: Array, weight: Array) -> float:
     """One over the density of these residuals at their q-th quantile."""
-    width = hall_sheather(q, _effective(weight))
+    width = hall_sheather(q, effective_rows(weight))
     low, high = _weighted_quantiles(scaled, weight, [q - width, q + width])
     return float(high - low) / (2 * width)
 
 
+def _kernel(scaled: Array) -> Array:
+    """Rows on the fit add nothing, but no row's density is quite 0."""
+    return (np.exp(-0.5 * np.minimum(scaled**2, 200.0)) * (np.abs(scaled) > 1e-6) + 1e-6) / _ROOT
+
+
+def _wide_kernel(scaled: Array, share: float) -> Array:
+    shrunk = min(1 - share, 1 / _LEAST_WIDENING)
+    return _kernel(scaled * shrunk) * shrunk
+
+
 class Density(NamedTuple):
-    """A kernel estimate for each row, which with few rows is drawn towards a pooled one."""
+    """A kernel estimate for each row. With few rows it is mixed with a wider, steadier one.
+
+    One density for all rows would be steadier still, but far too large where the model fits badly.
+    """
 
     bandwidth: float  # for a typical row
-    pooled: float  # the share of the pooled density
-    sparsity: float
+    wide_share: float = 0.0
+    wide_factor: float = 1.0  # takes out the wider kernel's bias, on average
 
     @classmethod
-    def of(cls, q: float, sparsity: float, weight: Array | int, columns: int) -> Self:
-        """``weight`` holds the rows' sampling weights, or their number if they have none."""
-        rows = _effective(weight) if isinstance(weight, np.ndarray) else weight
+    def of(
+        cls, q: float, scaled: Array, weight: Array, sparsity: float, rows: float, k: int
+    ) -> Self:
+        """From some residuals over their spread, for a fit of k columns to so many rows."""
         width = hall_sheather(q, rows)
-        pooled = max(0.0, 1 - rows * width / (_ROWS_PER_COLUMN * columns))
-        return cls(_KERNEL_WIDTH * sparsity * width, pooled, sparsity)
+        bandwidth = _KERNEL_WIDTH * sparsity * width
+        if (share := 1 - rows * width / (_ROWS_PER_COLUMN * k)) <= 0:
+            return cls(bandwidth)
+        wide = np.average(_wide_kernel(scaled / bandwidth, share), weights=weight) / bandwidth
+        return cls(bandwidth, share, float(1 / (sparsity * wide)))
 
     def at(self, residual: Array, log_spread: Array) -> tuple[Array, Array]:
-        """Each row's density, to which rows on the fit add nothing, and which rows lie below."""
-        widths = self.bandwidth * spread(log_spread)
-        scaled = residual / widths
-        kernel = np.exp(-0.5 * np.minimum(scaled**2, 200.0)) * (np.abs(scaled) > 1e-6)
-        kernel *= (1 - self.pooled) / np.sqrt(2 * np.pi)
-        kernel += 1e-6 / np.sqrt(2 * np.pi) + self.pooled * self.bandwidth / self.sparsity
+        """Each row's density, and which rows lie below the fit."""
+        widths, share = self.bandwidth * spread(log_spread), self.wide_share
+        kernel = _kernel(scaled := residual / widths)
+        if share:
+            kernel = (1 - share) * kernel + share * self.wide_factor * _wide_kernel(scaled, share)
         return kernel / widths, scaled < -1e-6
 
 

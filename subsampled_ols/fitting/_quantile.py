@@ -18,6 +18,7 @@ from subsampled_ols.design import Layout, Linear, Quadratic, build, observed_row
 from subsampled_ols.errors import DataError, OptionError
 from subsampled_ols.fitting._density import (
     Density,
+    effective_rows,
     hall_sheather,
     heap_nearby,
     sparsity_at,
@@ -47,8 +48,8 @@ _FEWEST_BEYOND = 10  # rows past the quantile, for each coefficient
 class QuantileEstimate(Estimate):
     bandwidth: float  # of the kernel that estimates the density, for a typical row
     log_spread: Array  # (p,) coefficients for the logarithm of a row's spread over the typical one
-    pooled: float = 0.0  # these two are as in ``Density``
-    sparsity: float = 1.0
+    wide_share: float = 0.0  # these two are as in ``Density``
+    wide_factor: float = 1.0
 
     def lines(self) -> Array:
         return np.column_stack([self.coefficients, self.log_spread])
@@ -97,7 +98,7 @@ class Quantile(Estimator):
     def terms(self, observed: Observed, predictor: Array, estimate: Estimate) -> RowTerms:
         found = cast(QuantileEstimate, estimate)
         return self._terms(
-            Density(found.bandwidth, found.pooled, found.sparsity), observed, predictor
+            Density(found.bandwidth, found.wide_share, found.wide_factor), observed, predictor
         )
 
     def _loss_sums(self, observed: Observed, predictor: Array) -> Sums:
@@ -129,6 +130,11 @@ class Quantile(Estimator):
         line = ((logarithms - np.average(logarithms, weights=weight)) * weight) @ rows.z
         sparsity = sparsity_at(self.q, residual / spread(rows.z @ line), weight)
         return np.column_stack([t, line]), sparsity if sparsity > 1e-6 * size else size
+
+    def _density(self, rows: HeldRows, t: Array, sparsity: float, count: float) -> Density:
+        (fitted, log_spread), (y, weight, *_) = (rows.z @ t).T, rows.observed
+        scaled = (y - fitted) / spread(log_spread)
+        return Density.of(self.q, scaled, np.asarray(weight), sparsity, count, len(t))
 
     def _heap(self, rows: HeldRows, t: Array, count: float) -> list[str]:
         """Next to a heap the estimate is far from normal, and no standard error describes it."""
@@ -179,7 +185,8 @@ class Quantile(Estimator):
     def on_subsample(self, sample: Subsample) -> tuple[Estimate, Array]:
         rows = HeldRows(sample)
         t, sparsity = self._solve(rows)
-        density, count = Density.of(self.q, sparsity, sample.draw.weight, len(t)), len(sample.y)
+        density = self._density(rows, t, sparsity, effective_rows(sample.draw.weight))
+        count = len(sample.y)
         totals = rows.totals(t, partial(self._sums, density))
         estimate, root = self._estimate(rows, t, density, count, totals, self._heap(rows, t, count))
         return estimate, rows.z @ root
@@ -191,8 +198,8 @@ class Quantile(Estimator):
         scheme, r = (Scheme("UNIF"), census.n) if small else (scheme, band)
         first = HeldRows(DrawnSample.of(population, scheme, r, False, 0))
         t, sparsity = self._solve(first)
+        density = self._density(first, t, sparsity, census.n)
         heap, t = self._heap(first, t, census.n), rows.exact.upper @ first.base.root @ t
-        density = Density.of(self.q, sparsity, census.n, len(t))
         if not small:
             t[:, 0] = self._exact(rows, t.copy(), density, band)
         totals = rows.totals(t, partial(self._sums, density))

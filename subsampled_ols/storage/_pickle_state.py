@@ -50,7 +50,7 @@ _ESTIMATORS: dict[str, tuple[Schema[Any], Schema[Any]]] = {
     "Quantile": (
         Schema(Quantile, "q"),
         Schema(QuantileEstimate, _ESTIMATE, nuisance="bandwidth", auxiliary="log_spread").added(
-            pooled=0.0, sparsity=1.0
+            wide_share=0.0, wide_factor=1.0
         ),
     ),
 }

@@ -167,4 +167,17 @@ def test_errors_in_a_thin_tail_stay_near_the_truth():
         fit = smquantreg("y ~ x", {"x": x, "y": x * rng.lognormal(0, 0.5, 235)}, q=0.95)
         found.append([fit.params["x"], fit.bse["x"]])
     slopes, errors = np.transpose(found)
-    assert 0.8 < np.sqrt(np.mean(errors**2)) / slopes.std() < 1.4
+    assert 0.8 < np.median(errors) / slopes.std() < 1.3
+    assert np.sqrt(np.mean(errors**2)) / slopes.std() < 1.7  # 12 rows beyond it give noisy errors
+
+
+@pytest.mark.filterwarnings("ignore::subsampled_ols.InferenceWarning")
+def test_errors_hold_where_far_out_rows_lie_away_from_the_fit():
+    """The model is wrong for them, so they have far less density at the fit than the others."""
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(0, 0.8, 60_000)
+    y = 5 * np.minimum(x, 3) + 0.5 * x**2 * np.sin(x / 3) + rng.exponential(size=60_000)
+    model = SubsampledQuantReg.from_formula("y ~ x + I(x**2)", {"x": x, "y": y}, q=0.9)
+    truth = model.fit("FULL").params
+    fits = [model.fit(r=1000, target="full", rng=seed) for seed in range(100)]
+    assert np.mean([(fit.params - truth).abs() < 1.96 * fit.bse for fit in fits], 0).min() > 0.85

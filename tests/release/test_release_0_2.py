@@ -23,7 +23,7 @@ NEW = DATA.dropna().head(3)
 def assert_as_released(results, released, refitted=False):
     found = cases.record(results, NEW)
     assert found.pop("labels") == released["labels"]
-    if refitted and getattr(results._fit.estimate, "pooled", 0):  # its errors were erratic
+    if refitted and getattr(results._fit.estimate, "wide_share", 0):  # its errors were erratic
         assert_allclose(found["bse"], released["bse"], rtol=0.7)
         found = {name: found[name] for name in ("params", "nobs", "r", "mean")}
     for name, values in found.items():
