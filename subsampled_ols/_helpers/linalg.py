@@ -251,9 +251,12 @@ def tall_product(rows: Array, matrix: Array) -> Array:
     return out
 
 
-def sum_by(codes: Array, values: Array) -> Array:
-    """The sum of the rows that have each code."""
-    return np.column_stack([np.bincount(codes, column) for column in values.T])
+def sum_by(codes: Array, values: Array, size: int | None = None) -> Array:
+    """The sum of the rows that have each code, up to the largest or below ``size``."""
+    sums = np.empty((codes.max(initial=-1) + 1 if size is None else size, values.shape[1]))
+    for out, column in zip(sums.T, values.T, strict=True):
+        out[:] = np.bincount(codes, column, len(sums))
+    return sums
 
 
 def positive_part(matrix: Array) -> Array:

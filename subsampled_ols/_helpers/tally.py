@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from subsampled_ols._helpers.linalg import sum_by
 from subsampled_ols._helpers.threads import ordered_map
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
@@ -65,10 +66,7 @@ def compact(keys: Array) -> tuple[Array, Array]:
 
 def _summed(keys: Array, values: Array) -> _Part:
     distinct, places = compact(keys)
-    sums = np.empty((len(distinct), values.shape[1]))
-    for out, column in zip(sums.T, values.T, strict=True):
-        out[:] = np.bincount(places, column)
-    return distinct, sums
+    return distinct, sum_by(places, values, len(distinct))
 
 
 def _merged(parts: Sequence[_Part]) -> _Part:

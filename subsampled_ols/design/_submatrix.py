@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsampled_ols._helpers.linalg import triangle
+from subsampled_ols._helpers.linalg import sum_by, triangle
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._products import cross_products, weighted_products, weighted_squares
@@ -201,8 +201,7 @@ class Submatrix:
         values = self.dense if wanted.squared is None else np.square(self.times(wanted.squared))
         values = values.reshape(len(values), -1)
         weights = None if wanted.weights is None else np.asarray(wanted.weights)
-        sums = [np.bincount(wanted.codes, _scaled(x, weights), wanted.size) for x in values.T]
-        return np.array(sums).reshape(-1, wanted.size).T
+        return sum_by(wanted.codes, _scaled(values, weights), wanted.size)
 
     def _gram(self, weights: Array | None) -> list[Array]:
         with np.errstate(over="ignore", invalid="ignore"):

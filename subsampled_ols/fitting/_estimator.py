@@ -15,9 +15,9 @@ from subsampled_ols._helpers.linalg import (
     weighted_gram,
 )
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import DesignData, Layout, Linear
+from subsampled_ols.design import DesignData, Layout, Linear, absorb
 from subsampled_ols.errors import DataError
-from subsampled_ols.formula import AllRows, Design, Observed, Specification, learn, refuse_effects
+from subsampled_ols.formula import AllRows, Design, Observed, Specification, learn
 from subsampled_ols.sampling import (
     Census,
     Distribution,
@@ -94,14 +94,11 @@ class Estimator(ABC):
         all_rows: AllRows | None = None,
     ) -> DesignData:
         """The working design of a formula. The arguments are those of ``learn``."""
-        return DesignData.of(learn(specification, source, also=also, all_rows=all_rows))
+        data = DesignData.of(learn(specification, source, also=also, all_rows=all_rows))
+        return absorb(data) if data.design.absorbed else data
 
-    def refuse_effects(self, formula: str) -> None:
+    def refuse_effects(self, formula: str) -> None:  # noqa: B027 - least squares absorbs them
         """Before any data are read, unless it can absorb the factors after a '|'."""
-        if self.quantile():
-            refuse_effects(formula, "a quantile", "For the mean use smols. ")
-        nearest = "For a linear model use smols; pyfixest's fepois and feglm absorb them in GLMs. "
-        refuse_effects(formula, "a GLM", nearest)
 
     def adapted(self, data: DesignData) -> DesignData:
         """The working design that least squares would use, as this estimator needs it."""

@@ -19,7 +19,15 @@ from subsampled_ols.fitting._families import Family, family_and_link, family_nam
 from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, Sums, Totals, WhitenedRows
 from subsampled_ols.fitting._links import Link, link_named, link_power
 from subsampled_ols.fitting._separation import explain_separation
-from subsampled_ols.formula import AllRows, Design, Observed, Specification, evaluate, learn
+from subsampled_ols.formula import (
+    AllRows,
+    Design,
+    Observed,
+    Specification,
+    evaluate,
+    learn,
+    refuse_effects,
+)
 from subsampled_ols.sampling import (
     Census,
     DrawnSample,
@@ -110,6 +118,10 @@ class Glm(Estimator):
 
     def counts_events(self) -> bool:
         return self.family == "binomial"
+
+    def refuse_effects(self, formula: str) -> None:
+        nearest = "For a linear model use smols; pyfixest's fepois and feglm absorb them in GLMs. "
+        refuse_effects(formula, "a GLM", nearest)
 
     def open(
         self,

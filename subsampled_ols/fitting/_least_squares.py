@@ -1,17 +1,14 @@
 """Least squares: the paper's weighted estimator on a sample, and the ordinary one on all rows."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from subsampled_ols._helpers.linalg import tall_product
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import DesignData, Layout, Linear, absorb
+from subsampled_ols.design import Layout, Linear
 from subsampled_ols.fitting._estimator import Bread, Estimate, Estimator, RowTerms
 from subsampled_ols.fitting._fit import weighted_leverage
-from subsampled_ols.formula import AllRows, Observed, Specification
+from subsampled_ols.formula import Observed
 from subsampled_ols.sampling import Census, Distribution, Subsample, residual_map
-from subsampled_ols.sources import Source
 
 
 def _pooled_variance(squares: Array, weight: Array, kept: Array) -> float:
@@ -31,19 +28,6 @@ def _variance_by_row(squares: Array, weight: Array, kept: Array) -> float:
 class LeastSquares(Estimator):
     name = "OLS"
     full_target = "ols"
-
-    def open(
-        self,
-        specification: Specification,
-        source: Source,
-        also: Sequence[str] = (),
-        all_rows: AllRows | None = None,
-    ) -> DesignData:
-        data = super().open(specification, source, also, all_rows)
-        return absorb(data) if data.design.absorbed else data
-
-    def refuse_effects(self, formula: str) -> None:
-        """It can absorb them."""
 
     def residual_line(self, layout: Layout, estimate: Estimate) -> Linear:
         return residual_map(layout, estimate.coefficients)

@@ -28,7 +28,7 @@ from subsampled_ols.fitting._density import (
 from subsampled_ols.fitting._estimator import Estimate, Estimator, RowTerms
 from subsampled_ols.fitting._interior_point import check_loss, minimise_check_loss
 from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, Sums, Totals, WhitenedRows
-from subsampled_ols.formula import Design, Observed, Values, evaluate
+from subsampled_ols.formula import Design, Observed, Values, evaluate, refuse_effects
 from subsampled_ols.sampling import (
     Census,
     DrawnSample,
@@ -70,6 +70,9 @@ class Quantile(Estimator):
 
     def varied(self, options: dict[str, Any]) -> Self:
         return self.check(options.pop("q")) if "q" in options else self
+
+    def refuse_effects(self, formula: str) -> None:
+        refuse_effects(formula, "a quantile", "For the mean use smols. ")
 
     def quantile(self) -> float:
         return self.q
@@ -132,14 +135,13 @@ class Quantile(Estimator):
         return np.column_stack([t, line]), sparsity if sparsity > 1e-6 * size else size
 
     def _density(self, rows: HeldRows, t: Array, sparsity: float, count: float) -> Density:
-        (fitted, log_spread), (y, weight, *_) = (rows.z @ t).T, rows.observed
-        scaled = (y - fitted) / spread(log_spread)
-        return Density.of(self.q, scaled, np.asarray(weight), sparsity, count, len(t))
+        weight = np.asarray(rows.observed.weight)
+        return Density.of(self.q, _over_spread(rows, t), weight, sparsity, count, len(t))
 
     def _heap(self, rows: HeldRows, t: Array, count: float) -> list[str]:
         """Next to a heap the estimate is far from normal, and no standard error describes it."""
-        (fitted, log_spread), (y, weight, *_) = (rows.z @ t).T, rows.observed
-        value = heap_nearby(self.q, y, (y - fitted) / spread(log_spread), np.asarray(weight), count)
+        y, weight, *_ = rows.observed
+        value = heap_nearby(self.q, y, _over_spread(rows, t), np.asarray(weight), count)
         if value is None:
             return []
         share = np.average(y == value, weights=weight)
@@ -270,6 +272,12 @@ class Quantile(Estimator):
             for each, fitted in ((population, estimate), (plain, self.on_census(Census.of(plain))))
         ]
         return {"prsquared": float(1 - losses[0] / losses[1]) if losses[1] else np.nan}
+
+
+def _over_spread(rows: HeldRows, t: Array) -> Array:
+    """Each row's residual over its spread."""
+    fitted, log_spread = (rows.z @ t).T
+    return np.asarray((rows.observed.y - fitted) / spread(log_spread))
 
 
 def _squared_weights(observed: Observed, _: Array) -> Sums:
