@@ -10,6 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
+from scipy.stats import norm
 
 from subsampled_ols import (
     InferenceWarning,
@@ -64,7 +65,6 @@ def test_names_agree_with_statsmodels():
         smf.quantreg("y ~ x + z", data).fit(0.75),
     )
     assert_allclose(found.params, expected.params, rtol=1e-3)
-    assert_allclose(found.bse, expected.bse, rtol=0.5)
     stored = pickle.loads(pickle.dumps(found))
     assert stored.prsquared == pytest.approx(expected.prsquared)
     assert_allclose(stored.predict(data), expected.predict(data), rtol=1e-4)
@@ -72,6 +72,17 @@ def test_names_agree_with_statsmodels():
     assert_same_fit(
         smquantreg("y ~ x + z", dd.from_pandas(data, npartitions=2), q=0.75), found, 1e-6
     )
+
+
+def test_errors_agree_with_those_of_the_true_density():
+    data = mixed_frame(40_000).dropna()
+    found, x = smquantreg("y ~ x + z", data, q=0.75, method="FULL"), patsy.dmatrix("x + z", data)
+    mean = 1 + 2 * data.x - 0.5 * data.z + (data.g == "b")
+    density = norm.pdf(found.fittedvalues, mean, 1 + 0.3 * data.x.abs())
+    influence = (
+        x @ np.linalg.inv(x.T * density @ x) * (0.75 - (found.resid < 0)).to_numpy()[:, None]
+    )
+    assert_allclose(found.bse, np.linalg.norm(influence, axis=0), rtol=0.08)
 
 
 def test_a_sample_reaches_its_weighted_optimum(frame):

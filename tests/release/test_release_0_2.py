@@ -16,16 +16,16 @@ from tests.release import cases_0_2 as cases
 pytestmark = pytest.mark.filterwarnings("ignore::subsampled_ols.SubsampledOLSWarning")
 
 RELEASED = json.loads(gzip.decompress((cases.FOLDER / "numbers.json.gz").read_bytes()))
+# Release 0.3.0 corrected the fits with a proxy, quantiles' errors in thin tails and one joint test.
+LATER = cases.FOLDER.parent / "0.3.0" / "numbers.json.gz"
+CORRECTED = json.loads(gzip.decompress(LATER.read_bytes()))["corrected"]
 DATA = cases.simulated_data()
 NEW = DATA.dropna().head(3)
 
 
-def assert_as_released(results, released, refitted=False):
+def assert_as_released(results, released):
     found = cases.record(results, NEW)
     assert found.pop("labels") == released["labels"]
-    if refitted and getattr(results._fit.estimate, "wide_share", 0):  # its errors were erratic
-        assert_allclose(found["bse"], released["bse"], rtol=0.7)
-        found = {name: found[name] for name in ("params", "nobs", "r", "mean")}
     for name, values in found.items():
         assert_allclose(values, released[name], rtol=1e-6, atol=1e-9, err_msg=name)
 
@@ -41,11 +41,7 @@ def loaded(name):
 
 @pytest.mark.parametrize("name", RELEASED["fits"])
 def test_a_seed_gives_the_released_fit(name):
-    found, released = cases.fit(name, DATA), RELEASED["fits"][name]
-    if name == "default-UNIF":  # 400 rows overstated a test of ten slopes
-        assert 0.9 < found.fvalue / released["fvalue"][0] < 1
-        released = released | {"fvalue": found.fvalue}
-    assert_as_released(found, released, refitted=True)
+    assert_as_released(cases.fit(name, DATA), CORRECTED.get(name, RELEASED["fits"][name]))
 
 
 @pytest.mark.parametrize("name", [*cases.PLANS, "supplied"])
@@ -65,14 +61,8 @@ def test_a_released_plan_extends(name):
 @pytest.mark.parametrize("name", RELEASED["studies"])
 def test_a_released_plan_gives_the_released_study(name):
     plan, study, form = name.split("-")
-    found, released = cases.study(loaded(plan), study, form, DATA), RELEASED["studies"][name]
-    if form == "alone":
-        assert_as_released(found, released, refitted=True)
-        return
-    # The correction by a proxy was wrong. The new one lands nearby.
-    assert cases.record(found, NEW)["labels"] == released["labels"]
-    assert (abs(found.params - released["params"]) < 2 * found.bse).all()
-    assert_allclose(found.bse, released["bse"], rtol=0.6)
+    found = cases.study(loaded(plan), study, form, DATA)
+    assert_as_released(found, CORRECTED.get(name, RELEASED["studies"][name]))
 
 
 @pytest.mark.parametrize("name", RELEASED["pickles"])
