@@ -1,8 +1,4 @@
-"""Quantile regression: minimise Σ w ρ(y - x'β), where ρ(e) = e (q - [e < 0]).
-
-All rows are fitted as Portnoy and Koenker propose. Near the solution the sign of most residuals is
-settled, so those rows are summed into two, and a pass then checks that the optimum is the true one.
-"""
+"""Quantile regression: minimise Σ w ρ(y - x'β), where ρ(e) = e (q - [e < 0])."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,8 +10,7 @@ import numpy as np
 from subsampled_ols._helpers.checks import check_share
 from subsampled_ols._helpers.messages import counted
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import Layout, Linear, Quadratic, build, observed_rows
-from subsampled_ols.errors import DataError, OptionError
+from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting._density import (
     Density,
     effective_rows,
@@ -26,21 +21,19 @@ from subsampled_ols.fitting._density import (
     typical,
 )
 from subsampled_ols.fitting._estimator import Estimate, Estimator, RowTerms
-from subsampled_ols.fitting._interior_point import check_loss, minimise_check_loss
+from subsampled_ols.fitting._exact_quantile import exact_quantile, loss_alone
+from subsampled_ols.fitting._interior_point import minimise_check_loss
 from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, Sums, Totals, WhitenedRows
-from subsampled_ols.formula import Design, Observed, Values, evaluate, refuse_effects
+from subsampled_ols.formula import Design, Observed, refuse_effects
 from subsampled_ols.sampling import (
     Census,
     DrawnSample,
     Scheme,
     ScoringOptions,
     Subsample,
-    leverage_map,
 )
-from subsampled_ols.sources import Block
 
 _BAND_ROWS = 20_000  # how many rows near the fit are kept apart
-_MOST_STEPS = 12
 _FEWEST_BEYOND = 10  # rows past the quantile, for each coefficient
 
 
@@ -104,19 +97,16 @@ class Quantile(Estimator):
             Density(found.bandwidth, found.wide_share, found.wide_factor), observed, predictor
         )
 
-    def _loss_sums(self, observed: Observed, predictor: Array) -> Sums:
-        residual = observed.y - predictor
-        score = (self.q - (residual < 0)) * observed.weight
-        return Sums([score * residual], score)
-
-    def _loss_alone(self, observed: Observed, predictor: Array) -> Sums:
-        return Sums(self._loss_sums(observed, predictor).numbers)
-
     def _sums(self, density: Density, observed: Observed, lines: Array) -> Sums:
         """The loss, the density, and the weight of the rows on the fit and of all."""
         terms, weight = self._terms(density, observed, lines), observed.weight
         tied = weight * (np.abs(observed.y - lines[:, 0]) <= 1e-6 * density.bandwidth)
-        numbers = [*self._loss_alone(observed, lines[:, 0]).numbers, terms.curvature, tied, weight]
+        numbers = [
+            *loss_alone(self.q, observed, lines[:, 0]).numbers,
+            terms.curvature,
+            tied,
+            weight,
+        ]
         return Sums(numbers, terms.residual, [cast(Array, terms.curvature)])
 
     def _solve(self, rows: HeldRows) -> tuple[Array, float]:
@@ -203,7 +193,8 @@ class Quantile(Estimator):
         density = self._density(first, t, sparsity, census.n)
         heap, t = self._heap(first, t, census.n), rows.exact.upper @ first.base.root @ t
         if not small:
-            t[:, 0] = self._exact(rows, t.copy(), density, band)
+            terms = partial(self._terms, density)
+            t[:, 0] = exact_quantile(self.q, rows, t.copy(), terms, density.bandwidth, band)
         totals = rows.totals(t, partial(self._sums, density))
         estimate, root = self._estimate(rows, t, density, census.n, totals, heap)
         meat = np.eye(len(t))  # without weights, that of the whitened rows
@@ -211,63 +202,12 @@ class Quantile(Estimator):
             meat = rows.totals(t[:, 0], _squared_weights).grams[0]
         return replace(estimate, model_based=root.T @ meat @ root)
 
-    def _approach(
-        self, rows: StreamedRows, t: Array, kernel: Density, band: int
-    ) -> tuple[Array, Array]:
-        """Newton steps with the kernel's curvature, until a step would flip few residuals."""
-        first = totals = rows.totals(t, partial(self._sums, kernel))
-        density, weight = first.numbers[1], first.numbers[3] / rows.data.n
-        t, damping = t[:, 0], 1.0
-        for _ in range(_MOST_STEPS):
-            step = damping * np.linalg.solve(first.grams[0], totals.gradient)
-            if np.sqrt(density * (step @ first.grams[0] @ step)) / weight < band / 8:
-                break
-            found = rows.totals(t + step, self._loss_sums)
-            if found.numbers[0] < totals.numbers[0]:
-                t, totals = t + step, found
-            else:
-                damping /= 4
-        return t, np.array([totals.numbers[0], density / first.numbers[3], weight])
-
-    def _exact(
-        self,
-        rows: StreamedRows,
-        t: Array,
-        kernel: Density,
-        band: int,
-    ) -> Array:
-        """Summing rows can only lower the loss, so an equal loss proves the optimum."""
-        t, (loss, density, weight) = self._approach(rows, t, kernel, band)
-        root, layout = rows.base.root, rows.whitening.layout
-        reach = band / (2 * density * np.sqrt(rows.data.n * len(t) / weight))
-        leverage, groups = leverage_map(layout, root), 256
-        while True:
-            job = partial(
-                _reduced, layout, root, leverage, t, reach, 1e-6 * kernel.bandwidth, groups
-            )
-            parts = list(rows.data.rows.map(job, "Fitting", layout.block_rows))
-            reduced = np.vstack([sum(sides for sides, _ in parts), *(near for _, near in parts)])
-            z, y = reduced[:, :-1], reduced[:, -1]
-            step = minimise_check_loss(z, y, self.q)
-            least = check_loss(y - z @ step, self.q)
-            (reached,) = rows.totals(t + step, self._loss_alone).numbers
-            if min(reached, loss) <= least * (1 + 1e-12):
-                return t + step if reached <= least * (1 + 1e-12) else t
-            # After a step most of the way, the same band about the new fit is usually enough.
-            wider = 1 if reached - least < (loss - least) / 20 else 3
-            if reached < loss:
-                t, loss = t + step, reached
-            if not np.isfinite(reach := wider * reach) or (groups := 8 * groups) > 8**20:
-                raise DataError(
-                    "The quantile fit did not converge. Check for enormous values, or fit a sample."
-                )
-
     def statistics(self, census: Census, estimate: Estimate) -> dict[str, float]:
         population = census.all_rows("The pseudo R-squared")
         plain = population.constant_only()
         losses = [
             StreamedRows(each)
-            .totals(each.exact.upper @ fitted.coefficients, self._loss_alone)
+            .totals(each.exact.upper @ fitted.coefficients, partial(loss_alone, self.q))
             .numbers[0]
             for each, fitted in ((population, estimate), (plain, self.on_census(Census.of(plain))))
         ]
@@ -282,49 +222,3 @@ def _over_spread(rows: HeldRows, t: Array) -> Array:
 
 def _squared_weights(observed: Observed, _: Array) -> Sums:
     return Sums([], None, [np.square(observed.weight)])
-
-
-def _distinct(rows: Array) -> Array:
-    """A code for each distinct row. Sorting rows as bytes is far quicker than as numbers."""
-    whole = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}")
-    return np.unique(whole.ravel(), return_inverse=True)[1]
-
-
-def _reduced(
-    layout: Layout,
-    root: Array,
-    leverage: Quadratic,
-    t: Array,
-    reach: float,
-    tiny: float,
-    groups: int,
-    values: Values,
-    source: Block,
-) -> tuple[Array, Array]:
-    """A block as weighted rows [z, e]: the sums of those above and below a band, and those in it.
-
-    Equal rows are merged. Rows tied on the fit may be countless, so they are summed in groups.
-    """
-    block = build(layout, values).deferred()
-    residual = block.response - block.times(Linear(layout, root @ t))
-    near = np.square(residual) <= reach**2 * block.squares(leverage)[0] + tiny**2
-    weights = [
-        (side & ~near) * np.float64(1) * block.weight for side in (residual > 0, residual < 0)
-    ]
-    swept = block.sweep(
-        rows=[residual, near], sums=[k * residual for k in weights], gradients=weights
-    )
-    sides = np.column_stack([np.array(swept.gradients)[:, : len(root)] @ root, swept.sums])
-    residual, near = swept.rows
-    if not len(ranks := np.flatnonzero(near)):
-        return sides, np.zeros((0, len(t) + 1))
-    chosen = source.take(values.rows.positions(ranks) - source.start)
-    x, observed = observed_rows(layout.design, evaluate(layout.design.used, chosen))
-    rows = np.column_stack([x @ root, residual[ranks]])
-    labels = _distinct(np.column_stack([x, observed.y]))
-    tied = np.abs(rows[:, -1]) <= tiny
-    if len(distinct := np.unique(labels[tied])) > groups:
-        labels[tied] = len(rows) + np.searchsorted(distinct, labels[tied]) * groups // len(distinct)
-    labels = np.unique(labels, return_inverse=True)[1]
-    rows *= np.reshape(observed.weight, (-1, 1))
-    return sides, np.column_stack([np.bincount(labels, column) for column in rows.T])

@@ -1,0 +1,137 @@
+"""The exact quantile fit to all rows, as Portnoy and Koenker propose.
+
+Near the solution the sign of most residuals is settled, so those rows are summed into two, and a
+pass then checks that the optimum is the true one.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from subsampled_ols._helpers.types import Array
+from subsampled_ols.design import Layout, Linear, Quadratic, build, observed_rows
+from subsampled_ols.errors import DataError
+from subsampled_ols.fitting._estimator import RowTerms
+from subsampled_ols.fitting._interior_point import check_loss, minimise_check_loss
+from subsampled_ols.fitting._iteration import StreamedRows, Sums
+from subsampled_ols.formula import Observed, Values, evaluate
+from subsampled_ols.sampling import (
+    leverage_map,
+)
+from subsampled_ols.sources import Block
+
+_MOST_STEPS = 12
+
+KernelTerms = Callable[[Observed, Array], RowTerms]  # with a kernel's density as the curvature
+
+
+def _loss_sums(q: float, observed: Observed, predictor: Array) -> Sums:
+    residual = observed.y - predictor
+    score = (q - (residual < 0)) * observed.weight
+    return Sums([score * residual], score)
+
+
+def loss_alone(q: float, observed: Observed, predictor: Array) -> Sums:
+    return Sums(_loss_sums(q, observed, predictor).numbers)
+
+
+def _kernel_sums(q: float, kernel: KernelTerms, observed: Observed, lines: Array) -> Sums:
+    """The loss, the density and the weight."""
+    terms = kernel(observed, lines)
+    numbers = [*loss_alone(q, observed, lines[:, 0]).numbers, terms.curvature, observed.weight]
+    return Sums(numbers, terms.residual, [cast(Array, terms.curvature)])
+
+
+def _approach(
+    q: float, rows: StreamedRows, t: Array, kernel: KernelTerms, band: int
+) -> tuple[Array, Array]:
+    """Newton steps with the kernel's curvature, until a step would flip few residuals."""
+    first = totals = rows.totals(t, partial(_kernel_sums, q, kernel))
+    density, weight = first.numbers[1], first.numbers[2] / rows.data.n
+    t, damping = t[:, 0], 1.0
+    for _ in range(_MOST_STEPS):
+        step = damping * np.linalg.solve(first.grams[0], totals.gradient)
+        if np.sqrt(density * (step @ first.grams[0] @ step)) / weight < band / 8:
+            break
+        found = rows.totals(t + step, partial(_loss_sums, q))
+        if found.numbers[0] < totals.numbers[0]:
+            t, totals = t + step, found
+        else:
+            damping /= 4
+    return t, np.array([totals.numbers[0], density / first.numbers[2], weight])
+
+
+def exact_quantile(
+    q: float, rows: StreamedRows, t: Array, kernel: KernelTerms, bandwidth: float, band: int
+) -> Array:
+    """Summing rows can only lower the loss, so an equal loss proves the optimum."""
+    t, (loss, density, weight) = _approach(q, rows, t, kernel, band)
+    root, layout = rows.base.root, rows.whitening.layout
+    reach = band / (2 * density * np.sqrt(rows.data.n * len(t) / weight))
+    leverage, groups = leverage_map(layout, root), 256
+    while True:
+        job = partial(_reduced, layout, root, leverage, t, reach, 1e-6 * bandwidth, groups)
+        parts = list(rows.data.rows.map(job, "Fitting", layout.block_rows))
+        reduced = np.vstack([sum(sides for sides, _ in parts), *(near for _, near in parts)])
+        z, y = reduced[:, :-1], reduced[:, -1]
+        step = minimise_check_loss(z, y, q)
+        least = check_loss(y - z @ step, q)
+        (reached,) = rows.totals(t + step, partial(loss_alone, q)).numbers
+        if min(reached, loss) <= least * (1 + 1e-12):
+            return t + step if reached <= least * (1 + 1e-12) else t
+        # After a step most of the way, the same band about the new fit is usually enough.
+        wider = 1 if reached - least < (loss - least) / 20 else 3
+        if reached < loss:
+            t, loss = t + step, reached
+        if not np.isfinite(reach := wider * reach) or (groups := 8 * groups) > 8**20:
+            raise DataError(
+                "The quantile fit did not converge. Check for enormous values, or fit a sample."
+            )
+
+
+def _distinct(rows: Array) -> Array:
+    """A code for each distinct row. Sorting rows as bytes is far quicker than as numbers."""
+    whole = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}")
+    return np.unique(whole.ravel(), return_inverse=True)[1]
+
+
+def _reduced(
+    layout: Layout,
+    root: Array,
+    leverage: Quadratic,
+    t: Array,
+    reach: float,
+    tiny: float,
+    groups: int,
+    values: Values,
+    source: Block,
+) -> tuple[Array, Array]:
+    """A block as weighted rows [z, e]: the sums of those above and below a band, and those in it.
+
+    Equal rows are merged. Rows tied on the fit may be countless, so they are summed in groups.
+    """
+    block = build(layout, values).deferred()
+    residual = block.response - block.times(Linear(layout, root @ t))
+    near = np.square(residual) <= reach**2 * block.squares(leverage)[0] + tiny**2
+    weights = [
+        (side & ~near) * np.float64(1) * block.weight for side in (residual > 0, residual < 0)
+    ]
+    swept = block.sweep(
+        rows=[residual, near], sums=[k * residual for k in weights], gradients=weights
+    )
+    sides = np.column_stack([np.array(swept.gradients)[:, : len(root)] @ root, swept.sums])
+    residual, near = swept.rows
+    if not len(ranks := np.flatnonzero(near)):
+        return sides, np.zeros((0, len(t) + 1))
+    chosen = source.take(values.rows.positions(ranks) - source.start)
+    x, observed = observed_rows(layout.design, evaluate(layout.design.used, chosen))
+    rows = np.column_stack([x @ root, residual[ranks]])
+    labels = _distinct(np.column_stack([x, observed.y]))
+    tied = np.abs(rows[:, -1]) <= tiny
+    if len(distinct := np.unique(labels[tied])) > groups:
+        labels[tied] = len(rows) + np.searchsorted(distinct, labels[tied]) * groups // len(distinct)
+    labels = np.unique(labels, return_inverse=True)[1]
+    rows *= np.reshape(observed.weight, (-1, 1))
+    return sides, np.column_stack([np.bincount(labels, column) for column in rows.T])
