@@ -18,7 +18,7 @@ SECTIONS = {
     "How to": pages(
         "choosing data fixed-effects models large-data planning command-line statsmodels upgrading"
     ),
-    "Reference": pages("api formulas mathematics formats"),
+    "Reference": pages("api combinations formulas mathematics formats glossary"),
     "Evidence": pages("comparison benchmarks calibration"),
     "Contributing": pages("architecture kernel"),
 }

@@ -14,9 +14,8 @@ _MOVED: dict[str, dict[str, str]] = {
     "_estimators": {"smglm": "models", "smquantreg": "models"},
     "results._state": {"ModelDescription": "interop"},
     "results._unavailable": {"UnavailableError": "interop"},
-    "results.adapters": {},
     "results.adapters._means": {"MeanPredictions": "interop.statsmodels._means"},
-    "results.adapters._marginaleffects": {"MarginalEffectsModel": "interop._marginaleffects"},
+    "interop._marginaleffects": {"MarginalEffectsModel": "results.adapters._marginaleffects"},
 }
 
 

@@ -1,5 +1,7 @@
 """Repeat fits to measure bias, variance and coverage."""
 
+from __future__ import annotations  # so that help() shows the short names of types
+
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -23,10 +25,9 @@ from subsampled_ols.fitting import LeastSquares, fit_sample
 from subsampled_ols.inference import (
     Inference,
     InferenceOptions,
-    Question,
     Reference,
+    Request,
     infer,
-    reliability_notes,
 )
 from subsampled_ols.models import SubsampledOLS
 from subsampled_ols.sampling import (
@@ -145,7 +146,7 @@ def _truth(
     population: Population, target: str, beta0: ArrayLike | None, errors: _Errors | None
 ) -> Array:
     design = population.data.design
-    if population.exact.rank < design.p:
+    if population.least_squares().rank < design.p:
         raise DataError("The design has redundant columns. Remove them before simulating.")
     if target == "ols":
         if beta0 is not None or errors is not None:
@@ -162,7 +163,7 @@ def _truth(
 
 def _quantities(population: Population, seed: int) -> dict[str, tuple[Array, Array]]:
     """For each quantity: M such that its error is ‖M(β̃ - β)‖², and the rows to check."""
-    design, upper = population.data.design, population.exact.upper
+    design, upper = population.data.design, population.least_squares().upper
     if design.constant is not None:
         upper = upper + np.outer(upper @ design.constant, design.shift)
     rows = DrawnSample.of(population, Scheme("UNIF"), _CHECKED_ROWS, True, seed).x
@@ -196,7 +197,7 @@ def _repeat(
             sample = sample.with_response(mean + noise / np.sqrt(sample.prior))
         yield infer(
             fit_sample(sample, LeastSquares()),
-            Question("ols" if response is None else "beta0", cov_type),
+            Request("ols" if response is None else "beta0", cov_type),
         )
 
 
@@ -211,7 +212,7 @@ def _judge(
     covered: dict[str, list[Array]] = {name: [] for name in quantities}
     for inference in fits:
         estimate, loadings = inference.fit.coefficients
-        warned.append(bool(np.isnan(estimate).any() or reliability_notes(inference)))
+        warned.append(bool(np.isnan(estimate).any() or inference.all_doubts))
         if np.isnan(estimate).any():
             continue
         gaps.append(estimate - truth)

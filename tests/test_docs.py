@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -67,6 +68,11 @@ def test_links_and_tables_are_there(page):
         assert re.search(rf"(def|class) {name}\b", (page.parent / path).read_text("utf-8"))
 
 
+def test_the_table_of_combinations_is_that_of_the_code():
+    written = runpy.run_path(str(ROOT / "docs" / "combinations.py"))
+    assert written["page"]() == written["PAGE"].read_text("utf-8")
+
+
 def test_the_site_builds_with_every_public_name_and_no_broken_link(tmp_path):
     command = [sys.executable, "-m", "sphinx", "-q", "-W", "--keep-going", "-c", "docs", "."]
     built = subprocess.run([*command, tmp_path / "site"], cwd=ROOT, capture_output=True, text=True)
@@ -94,6 +100,7 @@ def public_functions():
 
 @pytest.mark.parametrize("function", public_functions(), ids=lambda each: each.__qualname__)
 def test_docstring_has_parameters_returns_and_an_example(function):
+    assert len(str(inspect.signature(function))) < 1300
     _, *parts = re.split(r"^(\w+)\n-{3,}\n", inspect.getdoc(function), flags=re.M)
     sections = dict(zip(parts[::2], parts[1::2], strict=True))
     named = set(inspect.signature(function).parameters) - {"self", "unsupported"}

@@ -40,7 +40,7 @@ def render(results: BaseResults, form: str, shown: Named) -> str:
         say("note", f"The event is {results._fit.sample.response} = {event!r}.")
     if results.fraction < 1:
         say("note", f"{results.fraction:.2%} of the data were read, with seed {results.seed}.")
-    for remark in results._fit.sample.segments.remarks:
+    for remark in results._fit.sample.remarks:
         say("note", remark)
     for note in notes:
         warnings.warn(note, stacklevel=1)

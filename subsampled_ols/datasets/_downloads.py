@@ -1,5 +1,7 @@
 """Read files that the user has downloaded. Nothing here touches the network."""
 
+from __future__ import annotations  # so that help() shows the short names of types
+
 import os
 import zipfile
 from pathlib import Path

@@ -1,5 +1,7 @@
 """Simulated data for examples and studies. None of it is real."""
 
+from __future__ import annotations  # so that help() shows the short names of types
+
 import numpy as np
 import pandas as pd
 

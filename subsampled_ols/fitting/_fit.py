@@ -1,4 +1,4 @@
-"""A fit: an estimator on a sample. Nothing here depends on the target or the covariance type."""
+"""A fit: an estimator on a sample. It depends on neither target nor covariance type."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,11 +7,16 @@ from typing import Self, TypeVar
 import numpy as np
 
 from subsampled_ols._helpers.caching import cached_property
-from subsampled_ols._helpers.linalg import unidentified
+from subsampled_ols._helpers.linalg import tall_product, unidentified
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.fitting._estimator import Estimate, Estimator, RowTerms
-from subsampled_ols.formula import Design
+from subsampled_ols.design import DesignData, absorb
+from subsampled_ols.fitting._estimate import Estimate, RowTerms
+from subsampled_ols.fitting._estimator import Estimator
+from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, WhitenedRows
+from subsampled_ols.fitting._least_squares import weighted_leverage
+from subsampled_ols.formula import AllRows, Design, Specification, evaluate, learn
 from subsampled_ols.sampling import Census, Sample, Subsample
+from subsampled_ols.sources import Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +32,28 @@ class Fit:
         return self.sample.design
 
     @property
+    def selection(self) -> tuple[str, ...]:
+        """The stages by which its rows were chosen and used."""
+        return self.sample.selection
+
+    @property
+    def uncorrected(self) -> "Fit | None":
+        """The same fit without its proxy, if it has one."""
+        return None
+
+    @property
+    def features(self) -> set[str | None]:
+        """Its words in the table of what cannot be combined."""
+        flags = {
+            "effects": self.design.effects,
+            "picked by residuals": self.sample.scheme.residual_aware,
+        }
+        return {*self.estimator.features, *self.selection, *filter(flags.get, flags)}
+
+    @property
     def cases(self) -> float:
         """n, or with frequency weights their sum."""
-        return self.estimate.cases() or self.sample.n
+        return self.estimate.frequency or self.sample.n
 
     @property
     def parameters(self) -> int:
@@ -56,7 +80,7 @@ class Fit:
         """Lβ̂, and A such that it varies as Aθ. Both are NaN where Lβ is not identified."""
         estimate, working = self.estimate, self.design.working_rows(rows)
         loadings = working @ estimate.root
-        values = working @ estimate.coefficients + self.design.offset(rows)
+        values = (working @ estimate.coefficients).T + self.design.offset(rows)
         lost = np.isnan(working).any(axis=1)
         if estimate.sample_null.size or estimate.alias_null.size:
             # As in R, the other coefficients are those of the model without the aliased columns.
@@ -64,7 +88,7 @@ class Fit:
             lost |= _outside(working, estimate.alias_null) & touches_alias
             lost |= _outside(working, estimate.sample_null)
         loadings[lost] = np.nan
-        return np.where(lost, np.nan, values), loadings
+        return np.where(lost, np.nan, values).T, loadings
 
     @cached_property
     def statistics(self) -> Mapping[str, float]:
@@ -108,11 +132,11 @@ def _outside(rows: Array, null: Array) -> Array:
 
 @dataclass(frozen=True)
 class Influence:
-    """A sampled row moves θ by its weight times whitened · residual."""
+    """Some rows' influences. Each moves θ by its weight times whitened · residual."""
 
-    whitened: Array  # root'x
+    whitened: Array  # s in the coordinates of θ
     residual: Array  # u; for least squares, e
-    leverage: Array  # g = w v x'Bx
+    leverage: Array  # g = w v s'Bs
     variance: Array | float  # of u, if the model holds
     frequency: Array | float = 1.0  # the cases behind each row, which share its residual
 
@@ -125,9 +149,8 @@ class Influence:
         scale: float,
         frequency: Array | float,
     ) -> Self:
-        return cls(
-            whitened, terms.residual, leverage, scale * frequency * terms.variance, frequency
-        )
+        variance = scale * frequency * terms.variance
+        return cls(whitened, terms.residual, leverage, variance, frequency)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,27 +161,58 @@ class SubsampleFit(Fit):
 
     @classmethod
     def of(
-        cls, sample: Subsample, estimator: Estimator, estimate: Estimate, whitened: Array
+        cls,
+        sample: Subsample,
+        estimator: Estimator,
+        estimate: Estimate,
+        whitened: Array | None = None,
     ) -> Self:
+        if whitened is None:
+            whitened = tall_product(sample.x, estimate.score_root)
         terms = estimator.terms(sample.observed, sample.x @ estimate.lines(), estimate)
-        leverage = weighted_leverage(
-            whitened, sample.draw.weight * estimator.leverage_weight(terms)
-        )
+        weight = sample.draw.weight * leverage_weight(estimator, terms)
+        leverage = weighted_leverage(whitened, weight)
         influence = Influence.of(whitened, terms, leverage, estimate.scale, sample.frequency)
         return cls(sample, estimator, estimate, terms, influence)
 
 
-def weighted_leverage(whitened: Array, weight: Array) -> Array:
-    return np.minimum(weight * np.einsum("ij,ij->i", whitened, whitened), 1.0)
+def leverage_weight(estimator: Estimator, terms: RowTerms) -> Array | float:
+    """A row's leverage is this times s'Bs. Fitting does not shrink a quantile's residual."""
+    return 0.0 if estimator.quantile else terms.curvature
 
 
-def fit_sample(sample: Census | Subsample, estimator: Estimator) -> Fit:
-    fit = (
-        Fit(sample, estimator, estimator.on_census(sample))
-        if isinstance(sample, Census)
-        else SubsampleFit.of(sample, estimator, *estimator.on_subsample(sample))
-    )
-    return replace(fit, estimate=_unread(fit.estimate)) if sample.segments.levels_unread else fit
+def open_design(
+    estimator: Estimator,
+    specification: Specification,
+    source: Source,
+    also: Sequence[str] = (),
+    all_rows: AllRows | None = None,
+) -> DesignData:
+    """The working design of a formula for this estimator. The arguments are those of ``learn``."""
+    events = estimator.counts_events
+    learnt = learn(specification, source, also=also, all_rows=all_rows, events=events)
+    if (response := learnt.design.response) and not estimator.linear:  # while its name is at hand
+        first = evaluate(learnt.design.used, learnt.probed).factors[response.name]
+        estimator.require_range(first.floats(), response.name)
+    data = estimator.adapted(DesignData.of(learnt))
+    return absorb(data) if data.design.absorbed else data
+
+
+def fit_subsample(sample: Subsample, estimator: Estimator) -> SubsampleFit:
+    estimate = _solved(estimator, rows := HeldRows(sample))
+    whitened = rows.z if estimate.score_root is rows.base.root else None
+    return SubsampleFit.of(sample, estimator, estimate, whitened)
+
+
+def fit_sample(sample: Sample, estimator: Estimator) -> Fit:
+    if isinstance(sample, Subsample):
+        return fit_subsample(sample, estimator)
+    return Fit(sample, estimator, _solved(estimator, StreamedRows(sample.all_rows("FULL"))))
+
+
+def _solved(estimator: Estimator, rows: WhitenedRows) -> Estimate:
+    estimate = estimator.solve(rows)
+    return _unread(estimate) if rows.sample.segments.levels_unread else estimate
 
 
 def _unread(estimate: Estimate) -> Estimate:

@@ -1,4 +1,4 @@
-"""What an iterative estimator needs of a sample, whether it is held or streamed.
+"""What an estimator needs of a sample, whether it is held or streamed.
 
 Both kinds work in the coordinates t in which least squares has the bread I, with β = root t and
 rows z = root'x. So the units and correlations of the columns cost no digits.
@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.linalg import weighted_gram
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import Linear, Submatrix, Whitening, add_pieces, row_sums
-from subsampled_ols.fitting._estimator import Estimate
-from subsampled_ols.fitting._least_squares import LeastSquares
+from subsampled_ols.design import DesignData, Linear, Submatrix, Whitening, add_pieces, row_sums
+from subsampled_ols.fitting._estimate import Estimate
+from subsampled_ols.fitting._least_squares import of_census, of_subsample
 from subsampled_ols.formula import Observed
 from subsampled_ols.sampling import Census, Population, Subsample
 
@@ -41,6 +42,7 @@ class Totals(NamedTuple):
 
 
 class WhitenedRows(ABC):
+    sample: Census | Subsample
     base: Estimate  # that of least squares
 
     @abstractmethod
@@ -72,9 +74,11 @@ class WhitenedRows(ABC):
 
 
 class HeldRows(WhitenedRows):
+    sample: Subsample
+
     def __init__(self, sample: Subsample) -> None:
         self.sample = sample
-        self.base, self.z = LeastSquares().on_subsample(sample)
+        self.base, self.z = of_subsample(sample)
         weight, frequency = (sample.draw.weight * k for k in (sample.prior, sample.frequency))
         self.observed = Observed(sample.y, weight, sample.offset, frequency)
 
@@ -97,15 +101,27 @@ def _on_block(
     return [swept.sums, sum(swept.gradients, np.zeros(block.layout.width)), *pieces]
 
 
+def _swept(data: DesignData, whitening: Whitening, beta: Array, summand: Summand) -> Totals:
+    layout, root = whitening.layout, whitening.root
+    job = partial(_on_block, whitening, Linear(layout, beta), summand)
+    numbers, gradient, *pieces = data.fold(layout, job, add_pieces, "Fitting")
+    return Totals(numbers, gradient[: len(root)] @ root, whitening.grams(pieces))
+
+
+def totals_at(data: DesignData, beta: Array, summand: Summand) -> Totals:
+    """A pass at these coefficients, in the coordinates of β. It needs no factor of the design."""
+    return _swept(data, Whitening(data.design, np.eye(len(beta)), careful=False), beta, summand)
+
+
 class StreamedRows(WhitenedRows):
     def __init__(self, population: Population) -> None:
-        self.base = LeastSquares().on_census(Census.of(population))
-        self.data, self.exact = population.data, population.exact
-        careful = not self.exact.well_conditioned
-        self.whitening = Whitening(self.data.design, self.base.root, careful=careful)
+        self.sample = Census.of(population)
+        self.base = of_census(self.sample)
+        self.data, self.exact = population.data, population.least_squares()
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        return Whitening(self.data.design, self.base.root, careful=not self.exact.well_conditioned)
 
     def totals(self, t: Array, summand: Summand) -> Totals:
-        layout, root = self.whitening.layout, self.base.root
-        job = partial(_on_block, self.whitening, Linear(layout, root @ t), summand)
-        numbers, gradient, *pieces = self.data.fold(layout, job, add_pieces, "Fitting")
-        return Totals(numbers, gradient[: len(root)] @ root, self.whitening.grams(pieces))
+        return _swept(self.data, self.whitening, self.base.root @ t, summand)

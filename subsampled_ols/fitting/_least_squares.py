@@ -1,14 +1,62 @@
 """Least squares: the paper's weighted estimator on a sample, and the ordinary one on all rows."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 
-from subsampled_ols._helpers.linalg import tall_product
+from subsampled_ols._helpers.linalg import (
+    Solution,
+    from_gram,
+    from_triangle,
+    tall_product,
+    triangle,
+    weighted_gram,
+)
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import Layout, Linear
-from subsampled_ols.fitting._estimator import Bread, Estimate, Estimator, RowTerms
-from subsampled_ols.fitting._fit import weighted_leverage
-from subsampled_ols.formula import Observed
-from subsampled_ols.sampling import Census, Distribution, Subsample, residual_map
+from subsampled_ols.errors import DataError
+from subsampled_ols.fitting._estimate import Estimate
+from subsampled_ols.sampling import Census, Subsample
+
+
+@dataclass(frozen=True)
+class Bread:
+    """A root of (Σ w v xx')⁻¹ over a sample, and the directions that it leaves out."""
+
+    root: Array
+    aliased: Array
+    alias_null: Array
+    sample_null: Array
+
+    @classmethod
+    def of(cls, sample: Subsample, weight: Array) -> Self:
+        p, solution = sample.design.p, _factor(sample, weight, slice(None))
+        aliased, alias_null = np.zeros(p, bool), np.zeros((p, 0))
+        if solution.rank < p:
+            aliased, alias_null = sample.aliases()
+            if aliased.any():
+                solution = _factor(sample, weight, ~aliased)
+        root, null = np.zeros((p, solution.rank)), np.zeros((p, solution.null.shape[1]))
+        root[~aliased], null[~aliased] = solution.root, solution.null
+        if not 0 < solution.rank < len(weight):
+            raise DataError(
+                f"The sample has {len(weight):,} distinct rows of rank {solution.rank}, which "
+                "leaves nothing to estimate the error from. Raise r, or use replace=False."
+            )
+        return cls(root, aliased, alias_null, null)
+
+
+def _factor(sample: Subsample, weight: Array, columns: Array | slice) -> Solution:
+    design, x = sample.design, sample.x[:, columns]
+    shifted_by = np.abs(design.shift[columns]) * np.sqrt(weight.sum())
+    with np.errstate(over="ignore", invalid="ignore"):
+        solution = from_gram(weighted_gram(x, weight), shifted_by, design.indicators[columns])
+    constant = None if design.constant is None else design.constant[columns]
+    return solution or from_triangle(triangle(x * np.sqrt(weight)[:, None]), shifted_by, constant)
+
+
+def weighted_leverage(whitened: Array, weight: Array) -> Array:
+    return np.minimum(weight * np.einsum("ij,ij->i", whitened, whitened), 1.0)
 
 
 def _pooled_variance(squares: Array, weight: Array, kept: Array) -> float:
@@ -25,77 +73,53 @@ def _variance_by_row(squares: Array, weight: Array, kept: Array) -> float:
     return float(np.average(squares[usable] / kept[usable], weights=weight[usable]))
 
 
-class LeastSquares(Estimator):
-    name = "OLS"
-    full_target = "ols"
+def of_census(census: Census) -> Estimate:
+    """The factored matrix has y and, unless the design is known to span one, a constant."""
+    solution, n = census.all_rows("FULL").least_squares(), census.n
+    theta, rss = solution.rotated[:, 0], max(solution.leftover[0, 0], 0.0)
+    ones: Array | None
+    if census.design.constant is not None:
+        ones = solution.upper @ census.design.constant
+    else:
+        ones = solution.rotated[:, 1]
+        ones = ones if solution.leftover[1, 1] < 1e-10 * (ones @ ones) else None
+    explained = theta if ones is None else theta - ones * (ones @ theta / (ones @ ones))
+    nulls = ~solution.kept, solution.null, np.zeros((len(solution.kept), 0))
+    scale = rss / max(n - solution.rank - census.design.absorbed_rank, 1)
+    spread = float(rss + explained @ explained) / n
+    return Estimate(
+        solution.coefficients,
+        theta,
+        solution.root,
+        *nulls,
+        ones,
+        scale,
+        spread,
+        1.0 if ones is None else float(ones @ ones) / n,
+    )
 
-    def residual_line(self, layout: Layout, estimate: Estimate) -> Linear:
-        return residual_map(layout, estimate.coefficients)
 
-    def found_while_scoring(self, distribution: Distribution) -> bool:
-        return not distribution.scorer.sketched
-
-    def has_exact_tests(self) -> bool:
-        return True
-
-    def residuals_can_vanish(self) -> bool:
-        return True
-
-    def cure_for_skew(self) -> str:
-        return ", or a model that suits the response, such as a logarithm, smglm or smquantreg"
-
-    def terms(self, observed: Observed, predictor: Array, estimate: Estimate) -> RowTerms:
-        residual = observed.y - predictor
-        if isinstance(observed.weight, np.ndarray):
-            residual *= observed.weight
-        return RowTerms(residual, observed.weight, observed.weight)
-
-    def on_census(self, census: Census) -> Estimate:
-        """The factored matrix has y and, unless the design is known to span one, a constant."""
-        solution, n = census.all_rows("FULL").exact, census.n
-        theta, rss = solution.rotated[:, 0], max(solution.leftover[0, 0], 0.0)
-        ones: Array | None
-        if census.design.constant is not None:
-            ones = solution.upper @ census.design.constant
-        else:
-            ones = solution.rotated[:, 1]
-            ones = ones if solution.leftover[1, 1] < 1e-10 * (ones @ ones) else None
-        explained = theta if ones is None else theta - ones * (ones @ theta / (ones @ ones))
-        nulls = ~solution.kept, solution.null, np.zeros((len(solution.kept), 0))
-        scale = rss / max(n - solution.rank - census.design.absorbed_rank, 1)
-        spread = float(rss + explained @ explained) / n
-        return Estimate(
-            solution.coefficients,
-            theta,
-            solution.root,
-            *nulls,
-            ones,
-            scale,
-            spread,
-            1.0 if ones is None else float(ones @ ones) / n,
-        )
-
-    def on_subsample(self, sample: Subsample) -> tuple[Estimate, Array]:
-        """The paper's sampling estimator, (X'WX)⁻¹X'Wy."""
-        y, weight = sample.y, sample.draw.weight * sample.prior
-        bread = Bread.of(sample, weight)
-        whitened, targets = tall_product(sample.x, bread.root), np.array([y, np.ones_like(y)])
-        solved = (targets * weight) @ whitened
-        left = targets - solved @ whitened.T
-        step = (left * weight) @ whitened  # one refinement recovers what Cholesky lost
-        solved += step
-        squares = np.square(left - step @ whitened.T)
-        spans_ones = not sample.unreachable and squares[1] @ weight < 1e-10 * weight.sum()
-        centred = y - np.average(y, weights=weight) if spans_ones else y
-        kept = 1 - weighted_leverage(whitened, weight)
-        variance = _variance_by_row if sample.scheme.residual_aware else _pooled_variance
-        estimate = Estimate(
-            bread.root @ solved[0],
-            solved[0],
-            **vars(bread),
-            constant=solved[1] if spans_ones else None,
-            scale=variance(squares[0] * sample.prior, sample.draw.weight, kept),
-            spread=float(centred**2 @ weight / sample.draw.weight.sum()),
-            mean_weight=float(weight.sum() / sample.draw.weight.sum()),
-        )
-        return estimate, whitened
+def of_subsample(sample: Subsample) -> tuple[Estimate, Array]:
+    """The paper's sampling estimator, (X'WX)⁻¹X'Wy, and the rows times its root."""
+    y, weight = sample.y, sample.draw.weight * sample.prior
+    bread = Bread.of(sample, weight)
+    whitened, targets = tall_product(sample.x, bread.root), np.array([y, np.ones_like(y)])
+    solved = (targets * weight) @ whitened
+    left = targets - solved @ whitened.T
+    step = (left * weight) @ whitened  # one refinement recovers what Cholesky lost
+    solved += step
+    squares = np.square(left - step @ whitened.T)
+    spans_ones = not sample.unreachable and squares[1] @ weight < 1e-10 * weight.sum()
+    centred = y - np.average(y, weights=weight) if spans_ones else y
+    kept = 1 - weighted_leverage(whitened, weight)
+    variance = _variance_by_row if sample.scheme.residual_aware else _pooled_variance
+    estimate = Estimate(
+        bread.root @ solved[0],
+        solved[0],
+        **vars(bread),
+        constant=solved[1] if spans_ones else None,
+        scale=variance(squares[0] * sample.prior, sample.draw.weight, kept),
+        spread=float(centred**2 @ weight / sample.draw.weight.sum()),
+        mean_weight=float(weight.sum() / sample.draw.weight.sum()),
+    )
+    return estimate, whitened

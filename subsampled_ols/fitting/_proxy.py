@@ -9,7 +9,7 @@ Each fit has its own whitened coordinates, so nothing depends on the units or or
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from subsampled_ols.fitting._fit import Fit, Influence, SubsampleFit, fit_sample
 from subsampled_ols.fitting._ridge import Ridge
 from subsampled_ols.fitting._unseen import claimed_chances, unseen_errors
 from subsampled_ols.formula import Design
-from subsampled_ols.sampling import Census, Subsample
+from subsampled_ols.sampling import Subsample
 
 _FAR = 6.0  # standard errors between φ̃ and φ̂ that sampling cannot explain
 _CLEAR_GAIN = 0.02  # of the loss, without which a larger penalty is as good
@@ -44,9 +44,7 @@ class Correction:
     control: Influence  # Λψ_φ in the same coordinates, with the Λ that the other rows give
     unseen: Array | None = None  # the influences of errors that the sample may have missed
     chances: Array | None = None  # of an error in each row, by a proxy that is a probability
-    far_out: Array | None = (
-        None  # the part of the step that rests on values far beyond the sample's
-    )
+    far_out: Array | None = None  # the part of the step that rests on the proxy's far values
     alone: Array | None = None  # φ̂, for each of our coefficients
     agreement: Sequence[str] = ()  # how well each proxy agrees with its measurements
     model: ProxyModel | None = None  # while the population is at hand
@@ -58,6 +56,14 @@ class CorrectedFit(SubsampleFit):
 
     plain: SubsampleFit
     correction: Correction
+
+    @property
+    def uncorrected(self) -> SubsampleFit:
+        return self.plain
+
+    @property
+    def selection(self) -> tuple[str, ...]:
+        return *self.sample.selection, "proxy"
 
     @classmethod
     def by(cls, plain: SubsampleFit, correction: Correction) -> Self:
@@ -133,14 +139,14 @@ def corrected(
     fit: SubsampleFit,
     on_sample: SubsampleFit,
     on_all: Fit,
-    tamed: Fit | None,
+    trimmed: Fit | None,
     *,
-    coarse: bool,
+    rare_errors: bool,
     agreement: list[str],
 ) -> CorrectedFit:
-    """``coarse`` says that a proxy's errors may be rare and large, as those of a label are.
+    """``rare_errors`` says that a proxy's errors may be rare and large, as those of a label are.
 
-    ``tamed`` is ``on_all`` without any values of the proxy that lie far beyond the sample's.
+    ``trimmed`` is ``on_all`` without any values of the proxy that lie far beyond the sample's.
     """
     sample, theirs = fit.sample, on_sample.influence
     # From the proxy model's working coefficients to its whitened ones on the sample.
@@ -153,7 +159,7 @@ def corrected(
         not on_sample.fits_exactly
     )
     theirs = replace(theirs, residual=theirs.residual * real)
-    near = whiten @ ((tamed or on_all).estimate.coefficients - on_sample.estimate.coefficients)
+    near = whiten @ ((trimmed or on_all).estimate.coefficients - on_sample.estimate.coefficients)
     if real.any() and _is_far(on_sample, near):
         fit = with_cautions(
             fit,
@@ -164,9 +170,9 @@ def corrected(
     matrix, rows = _shrunken_matrix(fit, theirs, _natural_matrix(fit, on_sample))
     control, unseen = replace(theirs, whitened=rows), None
     left, far_out = _contributions(sample, fit.influence) - _contributions(sample, control), None
-    if coarse and not fit.fits_exactly:
+    if rare_errors and not fit.fits_exactly:
         unseen = unseen_errors(fit, left.T @ left)
-    if tamed is not None:
+    if trimmed is not None:
         far_out = (gap - near) @ matrix
         loadings = fit.coefficients[1]
         if (np.square(loadings @ far_out) > variances(loadings, left.T @ left)).any():
@@ -186,4 +192,4 @@ def refitted(fit: Fit, estimator: Estimator) -> Fit:
         raise OptionError("A fit with a proxy cannot change its scale or q. Fit the plan again.")
     if not isinstance(fit.sample, Subsample):
         fit.sample.all_rows("Another scale or q")
-    return fit_sample(cast(Census, fit.sample), estimator)
+    return fit_sample(fit.sample, estimator)

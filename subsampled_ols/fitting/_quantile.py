@@ -20,18 +20,20 @@ from subsampled_ols.fitting._density import (
     spread,
     typical,
 )
-from subsampled_ols.fitting._estimator import Estimate, Estimator, RowTerms
+from subsampled_ols.fitting._estimate import Estimate, RowTerms
+from subsampled_ols.fitting._estimator import Estimator
 from subsampled_ols.fitting._exact_quantile import exact_quantile, loss_alone
 from subsampled_ols.fitting._interior_point import minimise_check_loss
-from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, Sums, Totals, WhitenedRows
-from subsampled_ols.formula import Design, Observed, refuse_effects
-from subsampled_ols.sampling import (
-    Census,
-    DrawnSample,
-    Scheme,
-    ScoringOptions,
-    Subsample,
+from subsampled_ols.fitting._iteration import (
+    HeldRows,
+    StreamedRows,
+    Sums,
+    Totals,
+    WhitenedRows,
+    totals_at,
 )
+from subsampled_ols.formula import Observed
+from subsampled_ols.sampling import Census, DrawnSample, Scheme
 
 _BAND_ROWS = 20_000  # how many rows near the fit are kept apart
 _FEWEST_BEYOND = 10  # rows past the quantile, for each coefficient
@@ -53,7 +55,7 @@ class Quantile(Estimator):
     q: float
 
     name = "Quantile"
-    census_covariance = "HC0"
+    estimate_type = QuantileEstimate
 
     @classmethod
     def check(cls, q: float) -> Self:
@@ -64,26 +66,9 @@ class Quantile(Estimator):
     def varied(self, options: dict[str, Any]) -> Self:
         return self.check(options.pop("q")) if "q" in options else self
 
-    def refuse_effects(self, formula: str) -> None:
-        refuse_effects(formula, "a quantile", "For the mean use smols. ")
-
+    @property
     def quantile(self) -> float:
         return self.q
-
-    def leverage_weight(self, terms: RowTerms) -> float:
-        return 0.0
-
-    def scheme(self, options: ScoringOptions, design: Design) -> Scheme:
-        if options.residual_aware:
-            raise OptionError(
-                "residual_aware does not help a quantile, for which only a residual's sign counts. "
-                "Leave it out."
-            )
-        return options.scheme(design)
-
-    def remainder(self, rows: int, columns: int) -> float:
-        """Bahadur's remainder, which fades only as the root of the sample size."""
-        return math.sqrt(columns / (rows * self.q * (1 - self.q)))
 
     def _terms(self, density: Density, observed: Observed, lines: Array) -> RowTerms:
         """``lines`` holds each row's fitted quantile, and the logarithm of its spread."""
@@ -109,7 +94,7 @@ class Quantile(Estimator):
         ]
         return Sums(numbers, terms.residual, [cast(Array, terms.curvature)])
 
-    def _solve(self, rows: HeldRows) -> tuple[Array, float]:
+    def _minimised(self, rows: HeldRows) -> tuple[Array, float]:
         """The solution beside the line for log |e|, and the sparsity of the scaled residuals."""
         y, weight, t = rows.observed.y, np.asarray(rows.observed.weight), rows.base.theta
         residual, size = y - rows.z @ t, np.inf
@@ -174,14 +159,13 @@ class Quantile(Estimator):
         shared, log_spread = vars(replace(estimate, cautions=cautions)), rows.base.root @ t[:, 1]
         return QuantileEstimate(**shared, **density._asdict(), log_spread=log_spread), root
 
-    def on_subsample(self, sample: Subsample) -> tuple[Estimate, Array]:
-        rows = HeldRows(sample)
-        t, sparsity = self._solve(rows)
-        density = self._density(rows, t, sparsity, effective_rows(sample.draw.weight))
-        count = len(sample.y)
-        totals = rows.totals(t, partial(self._sums, density))
-        estimate, root = self._estimate(rows, t, density, count, totals, self._heap(rows, t, count))
-        return estimate, rows.z @ root
+    def solve(self, rows: WhitenedRows) -> Estimate:
+        if not isinstance(rows, HeldRows):
+            return self.on_census(cast(Census, rows.sample))
+        t, sparsity = self._minimised(rows)
+        density = self._density(rows, t, sparsity, effective_rows(rows.sample.draw.weight))
+        count, totals = len(rows.z), rows.totals(t, partial(self._sums, density))
+        return self._estimate(rows, t, density, count, totals, self._heap(rows, t, count))[0]
 
     def on_census(self, census: Census) -> Estimate:
         population, band = census.all_rows("FULL"), max(_BAND_ROWS, 40 * census.design.p)
@@ -189,7 +173,7 @@ class Quantile(Estimator):
         small = census.n <= 2 * band
         scheme, r = (Scheme("UNIF"), census.n) if small else (scheme, band)
         first = HeldRows(DrawnSample.of(population, scheme, r, False, 0))
-        t, sparsity = self._solve(first)
+        t, sparsity = self._minimised(first)
         density = self._density(first, t, sparsity, census.n)
         heap, t = self._heap(first, t, census.n), rows.exact.upper @ first.base.root @ t
         if not small:
@@ -205,12 +189,9 @@ class Quantile(Estimator):
     def statistics(self, census: Census, estimate: Estimate) -> dict[str, float]:
         population = census.all_rows("The pseudo R-squared")
         plain = population.constant_only()
-        losses = [
-            StreamedRows(each)
-            .totals(each.exact.upper @ fitted.coefficients, partial(loss_alone, self.q))
-            .numbers[0]
-            for each, fitted in ((population, estimate), (plain, self.on_census(Census.of(plain))))
-        ]
+        pairs = (population, estimate), (plain, self.on_census(Census.of(plain)))
+        summand = partial(loss_alone, self.q)
+        losses = [totals_at(k.data, fitted.coefficients, summand).numbers[0] for k, fitted in pairs]
         return {"prsquared": float(1 - losses[0] / losses[1]) if losses[1] else np.nan}
 
 

@@ -29,5 +29,5 @@ from subsampled_ols.formula.learning._learn import Learnt, learn, open_rows, pro
 from subsampled_ols.formula.learning._planned import AllRows
 from subsampled_ols.formula.parsing._algebra import parse
 from subsampled_ols.formula.parsing._case import column_names, match_case
-from subsampled_ols.formula.parsing._effects import refuse_effects, split_effects
+from subsampled_ols.formula.parsing._effects import split_effects
 from subsampled_ols.formula.parsing._rewrite import is_bare, quote, rewrite

@@ -1,29 +1,19 @@
-"""Covariances, Wald tests, diagnostics and sample size, for any estimator."""
+"""Covariances, tests, doubts and sample size, for any estimator and way of choosing rows."""
 
-from subsampled_ols.inference._diagnostics import (
-    few_errors,
-    rank_notes,
-    reliability_notes,
-    shortfall_note,
-    warn_of_rank,
-)
-from subsampled_ols.inference._infer import (
-    full_has_no_ols_target,
-    infer,
-    require_absorbable,
-    wants_population_meat,
-)
+from subsampled_ols.inference._covariances import degrees_of_freedom
+from subsampled_ols.inference._infer import infer, inference_of, selection_of, warn_of_rank
+from subsampled_ols.inference._inference import Inference
 from subsampled_ols.inference._options import InferenceOptions, analyse, answer
 from subsampled_ols.inference._records import (
     CLUSTERED,
     Covariance,
     Deletions,
-    Inference,
     PopulationMeat,
-    Question,
+    Request,
+    features_of,
     no_groups,
 )
-from subsampled_ols.inference._sample_size import measurements_saved, sample_size, wanted_variance
+from subsampled_ols.inference._sample_size import wanted_variance
 from subsampled_ols.inference._wald import (
     Reference,
     max_t_critical,
@@ -33,7 +23,10 @@ from subsampled_ols.inference._wald import (
     reports_chi2,
     wald,
 )
-from subsampled_ols.inference.covariances._clusters import clustering_note
-from subsampled_ols.inference.covariances._population_form import share_population_pass
-from subsampled_ols.inference.covariances._sandwich import variance_parts
-from subsampled_ols.inference.covariances._segments import degrees_of_freedom
+from subsampled_ols.inference.doubts._rank import rank_notes
+from subsampled_ols.inference.selections._draw import shortfall_note
+from subsampled_ols.inference.selections._population_form import (
+    population_summand,
+    wants_population_meat,
+)
+from subsampled_ols.inference.selections._proxy import measurements_saved

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.checks import check_flag
-from subsampled_ols._helpers.messages import choice, nearest
+from subsampled_ols._helpers.messages import choice, nearest, warn
 from subsampled_ols._helpers.types import Named, PerRow
-from subsampled_ols.errors import InputTypeError, OptionError
+from subsampled_ols.errors import InferenceWarning, InputTypeError, OptionError
 from subsampled_ols.fitting import Fit
-from subsampled_ols.inference._diagnostics import warn_of_failure, warn_of_rank
-from subsampled_ols.inference._infer import COVARIANCES, infer
-from subsampled_ols.inference._records import CLUSTERED, Inference, Question
+from subsampled_ols.inference._infer import infer, warn_of_rank
+from subsampled_ols.inference._inference import Inference, Severe
+from subsampled_ols.inference._records import CLUSTERED, ROBUST, Request
 from subsampled_ols.sources import computed
 
 _NEAREST = {
@@ -29,6 +29,7 @@ _NEAREST = {
     **dict.fromkeys(["cr1", "crv1"], "Use 'cluster'"),
     **dict.fromkeys(["cr2", "crv3"], "Use 'CR3'"),
 }
+_KINDS = [*ROBUST, "nonrobust", "population", "asymptotic", *CLUSTERED]
 _COV_KWDS = ["groups", "use_t", "use_correction", "df_correction"]
 
 
@@ -91,7 +92,7 @@ class InferenceOptions:
             target = choice("target", target, ["beta0", "ols", "full"]).replace("full", "ols")
         kind = "cluster" if ways else None
         if cov_type is not None:
-            kind = choice("cov_type", cov_type, [known for known in COVARIANCES if known])
+            kind = choice("cov_type", cov_type, _KINDS)
         if ways and kind not in CLUSTERED:
             raise OptionError(
                 f"groups= has no effect with cov_type={cov_type!r}. Use cov_type='cluster' or "
@@ -100,7 +101,7 @@ class InferenceOptions:
         return cls(target, kind, ways, *map(flags.get, _COV_KWDS[1:]))
 
     def changes(self) -> dict[str, Any]:
-        """The fields of a ``Question`` that these options set, apart from its clusters."""
+        """The fields of a ``Request`` that these options set, apart from its clusters."""
         given = vars(self) | {"groups": None}
         return {name: value for name, value in given.items() if value is not None}
 
@@ -108,15 +109,19 @@ class InferenceOptions:
 def analyse(fit: Fit, options: InferenceOptions) -> Inference:
     """Infer, and warn of whatever is plainly wrong."""
     warn_of_rank(fit)
-    return answer(fit, Question(fit.sample.default_target, None), options)
+    return answer(fit, Request(fit.sample.default_target, None), options)
 
 
-def answer(fit: Fit, earlier: Question, options: InferenceOptions) -> Inference:
-    """What the options leave open stays as in the earlier question."""
-    question = replace(earlier, **options.changes())
+def answer(fit: Fit, earlier: Request, options: InferenceOptions) -> Inference:
+    """What the options leave open stays as in the earlier request."""
+    request = replace(earlier, **options.changes())
     if options.groups:
         clusters = fit.sample.clusters(options.groups)
-        question = replace(question, clusters=clusters, groups=options.groups)
-    inference = infer(fit, question)
-    warn_of_failure(inference)
+        request = replace(request, clusters=clusters, groups=options.groups)
+    inference = infer(fit, request)
+    if inference.clustering_ignored:
+        warn(inference.selection.clustering_note, InferenceWarning)
+    for doubt in inference.doubts:
+        if isinstance(doubt, Severe):
+            warn(str(doubt), InferenceWarning)
     return inference

@@ -1,16 +1,14 @@
-"""A covariance of θ, and the question that it answers."""
+"""A covariance of θ, and the request that it answers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
-import numpy as np
-
-from subsampled_ols._helpers.linalg import variances
 from subsampled_ols._helpers.types import Array, PerRow
 from subsampled_ols.errors import OptionError
-from subsampled_ols.fitting import Fit
 
 CLUSTERED = ("cluster", "CR3")
+ROBUST = ("HC0", "HC1", "HC2", "HC3")
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class Deletions:
 
 
 @dataclass(frozen=True)
-class Question:
+class Request:
     """What inference was asked for, with what had to be read from the data for it."""
 
     target: str
@@ -49,10 +47,15 @@ class Question:
     deletions: Deletions | None = None  # if only some segments were read, or whole clusters drawn
     groups: Sequence[PerRow] = ()  # the clusters as the user gave them; a pickle keeps none
 
-    def require_clusters(self) -> Sequence[PerRow]:
-        if not self.clusters:
-            raise no_groups()
-        return self.clusters
+    @property
+    def used_kind(self) -> str | None:
+        """Clusters play no part in the error about the full-data estimate."""
+        return None if self.kind in CLUSTERED and self.target == "ols" else self.kind
+
+    @property
+    def steps(self) -> Array:
+        """Those of its deletions."""
+        return cast(Deletions, self.deletions).steps
 
     def total(self, sampling: Array, data: Array) -> Array:
         return sampling if self.target == "ols" else sampling + data
@@ -73,27 +76,11 @@ class Covariance:
     eventless: Sequence[int] = ()  # the coefficients whose rows have no residuals at all
 
 
-@dataclass(frozen=True)
-class Inference:
-    """A fit, and its covariance about one target."""
-
-    fit: Fit
-    question: Question
-    covariance: Covariance
-
-    @property
-    def target(self) -> str:
-        """As users see it: only least squares calls its full-data estimate "ols"."""
-        return self.fit.estimator.full_target if self.question.target == "ols" else "beta0"
-
-    @property
-    def clustering_ignored(self) -> bool:
-        return self.question.kind in CLUSTERED and self.covariance.clusters is None
-
-    def variances(self, loadings: Array) -> Array:
-        """NaN where two-way clustering, which subtracts, leaves a negative one."""
-        found = variances(loadings, self.covariance.total)
-        return np.where(found > 0, found, np.nan) if len(self.question.clusters) > 1 else found
+def features_of(kind: str | None, target: str | None, ways: int) -> set[str | None]:
+    """A request's words in the table of what cannot be combined."""
+    if target == "ols":  # which ignores any clusters
+        return {kind, "target='full'"}
+    return {kind, "two-way"} if ways > 1 else {kind}
 
 
 def no_groups() -> OptionError:

@@ -8,14 +8,12 @@ import numpy as np
 from subsampled_ols._helpers.linalg import triangle
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import OptionError
-from subsampled_ols.fitting import CorrectedFit, Fit, SubsampleFit
-from subsampled_ols.inference._records import Inference
-from subsampled_ols.inference.covariances._clusters import effective_clusters
-from subsampled_ols.inference.covariances._sandwich import pooled_with_df
-from subsampled_ols.inference.covariances._segments import degrees_of_freedom
+from subsampled_ols.fitting import Fit
+from subsampled_ols.inference._covariances import degrees_of_freedom
+from subsampled_ols.inference._inference import Inference
+from subsampled_ols.inference.influences._base import effective
 
 _DRAWS = 100_000
-_SOUND_DF = 12  # times q^1.5: a noisy sandwich inflates χ² by about q²/df, and its spread is √2q
 
 
 @dataclass(frozen=True)
@@ -29,27 +27,22 @@ class Reference:
     @classmethod
     def of(cls, inference: Inference, loadings: Array | None = None) -> Self:
         """For these linear functions, or for the coefficients. Only CR3 tells them apart."""
-        fit, question, covariance = inference.fit, inference.question, inference.covariance
-        if question.deletions is not None:
-            steps = question.deletions.steps
+        fit, request, covariance = inference.fit, inference.request, inference.covariance
+        if request.deletions is not None:
+            steps = request.deletions.steps
             each = degrees_of_freedom(steps, fit.coefficients[1] if loadings is None else loadings)
-            if covariance.clusters and question.df_correction:
+            if covariance.clusters and request.df_correction:
                 each = np.fmin(each, covariance.clusters - 1)
             if covariance.kind == "CR3":
                 each = np.fmin(each, np.nanmin(covariance.effective_clusters))  # type: ignore[arg-type]
-            return cls(question.use_t is not False, each, len(steps))
+            return cls(request.use_t is not False, each, len(steps))
         if covariance.kind == "CR3":
-            return cls(
-                question.use_t is not False,
-                covariance.effective_clusters
-                if loadings is None
-                else effective_clusters(inference, loadings),
-            )
+            return cls(request.use_t is not False, _effective_clusters(inference, loadings))
         df = fit.cases - fit.parameters
-        if covariance.clusters is not None and question.df_correction:
+        if covariance.clusters is not None and request.df_correction:
             df = covariance.clusters - 1
-        usual = _exact_tests(fit) and (covariance.kind == "nonrobust" or bool(fit.design.absorbed))
-        return cls(usual if question.use_t is None else question.use_t, float(df))
+        usual = _exact_tests(fit) and (covariance.kind == "nonrobust" or bool(fit.design.effects))
+        return cls(usual if request.use_t is None else request.use_t, float(df))
 
     @property
     def joint(self) -> Self:
@@ -75,8 +68,18 @@ class Reference:
         return -(special.stdtrit(self.df, tail) if self.use_t else special.ndtri(tail))
 
 
+def _effective_clusters(inference: Inference, loadings: Array | None) -> Array:
+    """Without its clusters, a pickled fit to all rows can only offer its coefficients' least."""
+    known, ways = np.asarray(inference.covariance.effective_clusters), inference.request.clusters
+    if loadings is None:
+        return known
+    if not ways:
+        return np.full(len(loadings), np.nanmin(known))
+    return effective(inference.selection.influences.shares(ways[0], loadings))
+
+
 def _exact_tests(fit: Fit) -> bool:
-    return fit.sample.exact and fit.estimator.has_exact_tests()
+    return fit.sample.exact and fit.estimator.linear
 
 
 def ratio(effect: Array, error: Array) -> Array:
@@ -104,29 +107,22 @@ def wald(loadings: Array, gaps: Array, inference: Inference) -> tuple[float, int
     return statistic, rank, usable
 
 
-def _second_covariance(rows: Array, inference: Inference) -> Array | None:
-    """The one that holds where the default fails, for these constraints.
-
-    A sample that drew a huge residual is further off than the population form expects, and HC3
-    knows it. Where few rows carry an unchecked HC3, it is too small in some direction by chance.
-    """
-    fit, question = inference.fit, inference.question
-    if inference.covariance.replaced is not None:
-        return rows @ inference.covariance.replaced @ rows.T
-    unchecked = question.kind is None and question.meat is None and not question.deletions
-    if not (unchecked and isinstance(fit, SubsampleFit)) or isinstance(fit, CorrectedFit):
-        return None
-    pooled, df = pooled_with_df(fit, question, rows)
-    return pooled if df < _SOUND_DF * len(rows) ** 1.5 else None
-
-
 def _joint_statistic(gaps: Array, rows: Array, inference: Inference) -> tuple[float, int]:
-    """With a second covariance, the default's joint tests take the smaller of two statistics."""
-    statistic, rank = quadratic_form(gaps, rows @ inference.covariance.total @ rows.T)
-    if len(gaps) > 1 and (second := _second_covariance(rows, inference)) is not None:
-        other, other_rank = quadratic_form(gaps, second)
-        statistic = min(statistic, other) if other_rank == rank else statistic
-    return statistic, rank
+    """With a second covariance, the default's joint tests take the smaller of two statistics.
+
+    A sample that drew a huge residual is further off than the population form expects, and the HC3
+    that was replaced knows it.
+    """
+    covariance = inference.covariance
+    statistic, rank = quadratic_form(gaps, rows @ covariance.total @ rows.T)
+    if len(gaps) < 2:
+        return statistic, rank
+    if covariance.replaced is not None:
+        second = rows @ covariance.replaced @ rows.T
+    elif (second := inference.selection.second_covariance(inference, rows)) is None:
+        return statistic, rank
+    other, other_rank = quadratic_form(gaps, second)
+    return min(statistic, other) if other_rank == rank else statistic, rank
 
 
 def quadratic_form(gaps: Array, covariance: Array) -> tuple[float, int]:
@@ -161,7 +157,7 @@ def overall_test(inference: Inference) -> tuple[float, float]:
         return np.nan, np.nan
     if reports_chi2(inference):
         return statistic / df, float(special.chdtrc(df, statistic))
-    reference = Reference.of(inference, others.T if inference.question.deletions else None)
+    reference = Reference.of(inference, others.T if inference.request.deletions else None)
     f, denominator = reference.f_statistic(statistic, df)
     return f, float(special.fdtrc(df, denominator, f))
 

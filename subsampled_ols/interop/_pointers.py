@@ -1,13 +1,10 @@
 """A name that we lack points to the nearest one that we have."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from subsampled_ols._helpers.messages import nearest
 from subsampled_ols.interop._refusals import UnavailableError
-
-if TYPE_CHECKING:
-    from subsampled_ols.results import BaseResults
 
 # statsmodels' names that we lack, and those of R, pyfixest, linearmodels and scikit-learn.
 _ADVICE = {
@@ -32,10 +29,10 @@ ONLY_LEAST_SQUARES = (
 )
 
 NOT_FOR_OTHERS = dict.fromkeys(["ssr", "anova", "diagn"], ONLY_LEAST_SQUARES)
-_INSTEAD = {name: advice for advice, names in _ADVICE.items() for name in names.split()}
+INSTEAD = {name: advice for advice, names in _ADVICE.items() for name in names.split()}
 
 # smf.ols returns a model, and smols a result, so notebooks look for these on the result.
-_OF_THE_MODEL = ("exog", "endog", "exog_names", "endog_names", "wexog", "wendog", "data", "formula")
+OF_THE_MODEL = ("exog", "endog", "exog_names", "endog_names", "wexog", "wendog", "data", "formula")
 
 
 def no_attribute(owner: object, name: str, advice: str) -> UnavailableError:
@@ -49,11 +46,3 @@ def missing_attribute(owner: object, name: str, instead: Mapping[str, str]) -> A
         return object.__getattribute__(owner, name)
     names = [known for known in dir(type(owner)) if not known.startswith("_")]
     raise no_attribute(owner, name, instead.get(name) or nearest(name, names))
-
-
-def results_attribute(results: "BaseResults", name: str, instead: Mapping[str, str]) -> Any:
-    if name in _OF_THE_MODEL:
-        return getattr(results.model, name)
-    if name == "_results":  # where statsmodels' functions look for a result of plain arrays
-        return results._twin.results("This tool")._results
-    return missing_attribute(results, name, {**_INSTEAD, **instead})

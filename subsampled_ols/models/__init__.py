@@ -2,5 +2,5 @@
 
 from subsampled_ols.models._base import BaseModel
 from subsampled_ols.models._glm import SubsampledGLM, smglm
-from subsampled_ols.models._ols import SubsampledOLS, smols
+from subsampled_ols.models._ols import SubsampledOLS, fit_with, smols
 from subsampled_ols.models._quantile import SubsampledQuantReg, smquantreg

@@ -5,32 +5,32 @@ from __future__ import annotations  # so that help() shows the short names of ty
 import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Generic, Self, TypeVar
+from typing import Generic, Self, TypeVar, cast
 
 from numpy.typing import ArrayLike
 
+from subsampled_ols._combinations import require_supported
 from subsampled_ols._helpers.checks import check_missing, refuse_options, seed_from
 from subsampled_ols._helpers.progress import reporting
 from subsampled_ols._helpers.threads import blas_threads_for
 from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Seed
 from subsampled_ols.design import from_arrays
-from subsampled_ols.errors import InputTypeError, OptionError, _TooFewRowsError
-from subsampled_ols.fitting import Estimator, fit_sample
+from subsampled_ols.errors import InputTypeError, _TooFewRowsError
+from subsampled_ols.fitting import Estimator, fit_sample, open_design
 from subsampled_ols.formula import Extras, Specification
 from subsampled_ols.inference import Inference, InferenceOptions, analyse
 from subsampled_ols.interop import StatsmodelsModel
-from subsampled_ols.models._options import SamplingOptions, require_compatible
+from subsampled_ols.models._options import SamplingOptions, checked_options, extras_of
 from subsampled_ols.models._reading import Reader, ShareOptions, of_rows_read
 from subsampled_ols.planning import ProxyOptions, SamplePlan, fit_plan
-from subsampled_ols.results import BaseResults
-from subsampled_ols.sampling import Population, ScoringOptions
+from subsampled_ols.results import BaseResults, results_of
+from subsampled_ols.sampling import Population
 from subsampled_ols.sources import ReadOptions, open_source
 
 R = TypeVar("R", bound=BaseResults)
 
 
 class BaseModel(StatsmodelsModel, Generic[R]):
-    _results_class: type[R]
     _reader: Reader
 
     @classmethod
@@ -60,63 +60,35 @@ class BaseModel(StatsmodelsModel, Generic[R]):
         with reporting("auto"):
             self._population = self._reader.whole()
 
-    @staticmethod
-    def _reader_for(
-        estimator: Estimator,
-        specification: Specification,
-        data: Data,
-        reading: ReadOptions,
-        also: Sequence[str] = (),
-    ) -> Reader:
-        """The columns in ``also`` will be wanted by the fit."""
-        if isinstance(data, SamplePlan):
+    @classmethod
+    def _open(cls, estimator: Estimator, scope: Named, given: Named) -> Self:
+        """The body of ``from_formula``, whose arguments are ``given``."""
+        share = ShareOptions.check(given["fraction"])
+        require_supported(estimator.features | share.features, given["formula"])
+        if isinstance(given["data"], SamplePlan):
             raise InputTypeError(
                 "A plan has its sample already. Pass it to smols, smglm or smquantreg."
             )
-        design = partial(estimator.open, specification.narrowed(), also=also)
-        return Reader(open_source(data, reading), design, estimator)
+        with reporting(given["progress"]):
+            reader = _reader(estimator, *_described(scope, given), given["data"])
+            return cls._of(reader, reader.fraction(share.fraction or 1, seed_from(None)))
 
     @classmethod
-    def _open(
-        cls,
-        estimator: Estimator,
-        specification: Specification,
-        data: Data,
-        reading: ReadOptions,
-        share: ShareOptions,
-    ) -> Self:
-        """The body of ``from_formula``."""
-        estimator.refuse_effects(specification.formula)
-        share.require_whole(specification.formula)
-        reader = cls._reader_for(estimator, specification, data, reading)
-        return cls._of(reader, reader.fraction(share.fraction or 1, seed_from(None)))
-
-    @classmethod
-    def _call(
-        cls,
-        estimator: Estimator,
-        specification: Specification,
-        data: Data | SamplePlan,
-        reading: ReadOptions,
-        sampling: SamplingOptions,
-        inference: InferenceOptions,
-        proxies: ProxyOptions,
-    ) -> R:
-        """The body of ``smols``, ``smglm`` and ``smquantreg``."""
-        estimator.refuse_effects(specification.formula)
-        require_compatible(sampling, inference, specification.formula)
-        if isinstance(data, SamplePlan):
-            sampling.require_defaults()
-            fit = fit_plan(data._planned, estimator, specification, proxies, reading)
-            return cls._results_class(analyse(fit, inference))
-        if proxies.proxy is not None or proxies.population is not None:
-            raise OptionError(
-                "proxy= and population= are for a plan. Pass a SamplePlan as data: make one with "
-                "plan_sample, or with SamplePlan.from_rows for rows that are measured already."
-            )
-        also = [groups for groups in inference.groups if isinstance(groups, str)]
-        reader = cls._reader_for(estimator, specification, data, reading, also)
-        return cls._read_and_fit(reader, sampling, inference)
+    def _call(cls, estimator: Estimator, scope: Named, given: Named) -> R:
+        """The body of ``smols``, ``smglm`` and ``smquantreg``, whose arguments are ``given``."""
+        (sampling, inference), data = checked_options(given), given["data"]
+        specification, reading = _described(scope, given)
+        proxies = ProxyOptions(given["proxy"], given["population"])
+        plan = data._planned if isinstance(data, SamplePlan) else None
+        features = sampling.features(estimator, inference, plan) | proxies.features
+        require_supported(features, specification.formula)
+        with reporting(given["progress"]):
+            if plan is not None:
+                fit = fit_plan(plan, estimator, specification, proxies, reading)
+                return cast(R, results_of(analyse(fit, inference)))
+            also = [groups for groups in inference.groups if isinstance(groups, str)]
+            reader = _reader(estimator, specification, reading, data, also)
+            return cls._read_and_fit(reader, sampling, inference)
 
     @classmethod
     def _read_and_fit(
@@ -128,7 +100,7 @@ class BaseModel(StatsmodelsModel, Generic[R]):
         fit = partial(_inference, reader.estimator, sampling, options)
         inference = reader.to_margin(sampling.share.margin, sampling.seed, fit)
         model = cls._of(reader, inference.fit.sample.all_rows("A model"))
-        return cls._results_class(inference, model)
+        return cast(R, results_of(inference, model))
 
     def __reduce__(self) -> str:
         raise InputTypeError("A model refers to all the data. Pickle its results instead.")
@@ -207,20 +179,16 @@ class BaseModel(StatsmodelsModel, Generic[R]):
         >>> res.method, res.r, res.target
         ('ICNLEV', 2000, 'ols')
         """
+        given = dict(locals())
         self = self._with(self._estimator.varied(unsupported))
         refuse_options(unsupported, self.fit)
-        scoring = ScoringOptions.check(
-            method, scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
-        )
-        share, draw = ShareOptions.check(fraction, margin), self._population.segments
-        reuse = not share
-        if draw.fraction < 1 and not share:  # a model of a share of the data keeps to that share
-            share = ShareOptions(1.0 if scoring.method == "FULL" else draw.fraction)
-            rng = draw.seed if rng is None else rng
-            reuse = scoring.method != "FULL" and isinstance(rng, int) and rng == draw.seed
-        sampling = SamplingOptions.check(scoring, r, replace, rng, share)
-        inference = InferenceOptions.check(target, cov_type, groups, cov_kwds, use_t)
-        require_compatible(sampling, inference, self.formula or "")
+        draw, reuse = self._population.segments, fraction is None and margin is None
+        if draw.fraction < 1 and reuse:  # a model of a share of the data keeps to that share
+            whole, rng = str(method).upper() == "FULL", draw.seed if rng is None else rng
+            given.update(fraction=1.0 if whole else draw.fraction, rng=rng)
+            reuse = not whole and isinstance(rng, int) and rng == draw.seed
+        sampling, inference = checked_options(given)
+        require_supported(sampling.features(self._estimator, inference), self.formula)
         with reporting(progress):
             if reuse:
                 return self._fit(sampling, inference)
@@ -233,7 +201,24 @@ class BaseModel(StatsmodelsModel, Generic[R]):
             if self._population.segments.fraction == 1:
                 raise
             raise of_rows_read(error) from None
-        return self._results_class(inference, self)
+        return cast(R, results_of(inference, self))
+
+
+def _described(scope: Named, given: Named) -> tuple[Specification, ReadOptions]:
+    specification = Specification(given["formula"], scope, given["missing"], extras_of(given))
+    return specification, ReadOptions.check(given["read_options"], given["storage_options"])
+
+
+def _reader(
+    estimator: Estimator,
+    specification: Specification,
+    reading: ReadOptions,
+    data: Data,
+    also: Sequence[str] = (),
+) -> Reader:
+    """The columns in ``also`` will be wanted by the fit."""
+    design = partial(open_design, estimator, specification.narrowed(), also=also)
+    return Reader(open_source(data, reading), design, estimator)
 
 
 def _inference(

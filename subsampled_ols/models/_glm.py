@@ -10,19 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from subsampled_ols._helpers.checks import refuse_options
-from subsampled_ols._helpers.progress import reporting
 from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Proxies, Seed
-from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import Glm
-from subsampled_ols.formula import Extras, Specification, caller_scope
-from subsampled_ols.inference import InferenceOptions
+from subsampled_ols.formula import caller_scope
 from subsampled_ols.models._base import BaseModel
-from subsampled_ols.models._options import SamplingOptions
-from subsampled_ols.models._reading import ShareOptions
-from subsampled_ols.planning import ProxyOptions, SamplePlan
+from subsampled_ols.models._options import extras_of
+from subsampled_ols.planning import SamplePlan
 from subsampled_ols.results import SubsampledGLMResults
-from subsampled_ols.sampling import ScoringOptions
-from subsampled_ols.sources import ReadOptions
 
 if TYPE_CHECKING:
     from statsmodels.genmod.families import Family
@@ -48,7 +42,6 @@ class SubsampledGLM(BaseModel[SubsampledGLMResults]):
     """
 
     __module__ = "subsampled_ols"
-    _results_class = SubsampledGLMResults
 
     def __init__(
         self,
@@ -64,8 +57,8 @@ class SubsampledGLM(BaseModel[SubsampledGLMResults]):
         missing: str = "drop",
     ) -> None:
         glm = Glm.check(family, exposed=exposure is not None)
-        extras = Extras(_either(weights, var_weights), None, offset, exposure, freq_weights)
-        if glm.counts_events() and np.shape(endog)[1:] == (2,):
+        extras = extras_of(locals())
+        if glm.counts_events and np.shape(endog)[1:] == (2,):
             successes, failures = np.asarray(endog, float).T
             extras = extras._replace(trials=(trials := successes + failures))
             share = successes / np.where(trials == 0, 1.0, trials)
@@ -113,27 +106,12 @@ class SubsampledGLM(BaseModel[SubsampledGLMResults]):
         >>> round(float(model.fit("FULL").params["taxi_out"]), 2)
         0.07
         """
-        extras = Extras(_either(weights, var_weights), subset, offset, exposure, freq_weights)
-        specification = Specification(formula, caller_scope(), missing, extras)
-        with reporting(progress):
-            return cls._open(
-                Glm.check(family, exposed=exposure is not None),
-                specification,
-                data,
-                ReadOptions.check(read_options, storage_options),
-                ShareOptions.check(fraction),
-            )
+        return cls._open(Glm.check(family, exposed=exposure is not None), caller_scope(), locals())
 
     @property
     def family(self) -> Family:
         """statsmodels' family, with its link."""
         return cast(Glm, self._estimator).statsmodels_family()
-
-
-def _either(weights: PerRow | None, var_weights: PerRow | None) -> PerRow | None:
-    if weights is not None and var_weights is not None:
-        raise OptionError("weights= and var_weights= are two names for one thing. Give one.")
-    return var_weights if weights is None else weights
 
 
 def smglm(
@@ -222,17 +200,5 @@ def smglm(
     True
     """
     refuse_options(unsupported, smglm)
-    scoring = ScoringOptions.check(
-        method, scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
-    )
-    extras = Extras(_either(weights, var_weights), subset, offset, exposure, freq_weights)
-    with reporting(progress):
-        return SubsampledGLM._call(
-            Glm.check(family, exposed=exposure is not None, scale=scale),
-            Specification(formula, caller_scope(), missing, extras),
-            data,
-            ReadOptions.check(read_options, storage_options),
-            SamplingOptions.check(scoring, r, replace, rng, ShareOptions.check(fraction, margin)),
-            InferenceOptions.check(target, cov_type, groups, cov_kwds, use_t),
-            ProxyOptions(proxy, population),
-        )
+    glm = Glm.check(family, exposed=exposure is not None, scale=scale)
+    return SubsampledGLM._call(glm, caller_scope(), locals())

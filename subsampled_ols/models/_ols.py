@@ -3,11 +3,12 @@
 from __future__ import annotations  # so that help() shows the short names of types
 
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from subsampled_ols._combinations import require_supported
 from subsampled_ols._helpers.checks import (
     check_count,
     check_fraction,
@@ -16,16 +17,12 @@ from subsampled_ols._helpers.checks import (
 )
 from subsampled_ols._helpers.progress import reporting
 from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Proxies, Seed
-from subsampled_ols.fitting import LeastSquares
-from subsampled_ols.formula import Extras, Specification, caller_scope, refuse_effects
-from subsampled_ols.inference import InferenceOptions
+from subsampled_ols.fitting import Estimator, LeastSquares
+from subsampled_ols.formula import Extras, caller_scope
 from subsampled_ols.models._base import BaseModel
-from subsampled_ols.models._options import SamplingOptions
-from subsampled_ols.models._reading import ShareOptions
-from subsampled_ols.planning import ProxyOptions, SamplePlan
+from subsampled_ols.planning import SamplePlan
 from subsampled_ols.results import SubsampledOLSResults
 from subsampled_ols.sampling import ScoringOptions, compare, default_size
-from subsampled_ols.sources import ReadOptions
 
 
 class SubsampledOLS(BaseModel[SubsampledOLSResults]):
@@ -52,7 +49,6 @@ class SubsampledOLS(BaseModel[SubsampledOLSResults]):
     """
 
     __module__ = "subsampled_ols"
-    _results_class = SubsampledOLSResults
 
     def __init__(
         self,
@@ -99,15 +95,7 @@ class SubsampledOLS(BaseModel[SubsampledOLSResults]):
         >>> model.exog_names
         ['Intercept', 'taxi_in', 'dep_delay']
         """
-        specification = Specification(formula, caller_scope(), missing, Extras(weights, subset))
-        with reporting(progress):
-            return cls._open(
-                LeastSquares(),
-                specification,
-                data,
-                ReadOptions.check(read_options, storage_options),
-                ShareOptions.check(fraction),
-            )
+        return cls._open(LeastSquares(), caller_scope(), locals())
 
     def probabilities(
         self,
@@ -179,7 +167,7 @@ class SubsampledOLS(BaseModel[SubsampledOLSResults]):
         'ICNLEV'
         """
         population, data = self._population, self._population.data
-        refuse_effects(self.formula or "", "a sampling method")
+        require_supported({"sample"}, self.formula)
         shrinkage = check_fraction("shrinkage", shrinkage)
         r = None if r is None else check_size(check_count("r", r), data.design.p)
         with reporting(progress):
@@ -317,16 +305,10 @@ def smols(
     1.0
     """
     refuse_options(unsupported, smols)
-    scoring = ScoringOptions.check(
-        method, scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
-    )
-    with reporting(progress):
-        return SubsampledOLS._call(
-            LeastSquares(),
-            Specification(formula, caller_scope(), missing, Extras(weights, subset)),
-            data,
-            ReadOptions.check(read_options, storage_options),
-            SamplingOptions.check(scoring, r, replace, rng, ShareOptions.check(fraction, margin)),
-            InferenceOptions.check(target, cov_type, groups, cov_kwds, use_t),
-            ProxyOptions(proxy, population),
-        )
+    return SubsampledOLS._call(LeastSquares(), caller_scope(), locals())
+
+
+def fit_with(estimator: Estimator, formula: str, data: Data | SamplePlan, **options: Any) -> Any:
+    """Fit any estimator, with the options of ``smols``. It needs no model or results of its own."""
+    given = {**(smols.__kwdefaults__ or {}), "formula": formula, "data": data, **options}
+    return BaseModel._call(estimator, caller_scope(), given)

@@ -1,7 +1,7 @@
 """How to sample: the options, checked before any data are read, and the sample they ask for."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 from subsampled_ols._helpers.checks import (
     check_draws,
@@ -11,25 +11,26 @@ from subsampled_ols._helpers.checks import (
     seed_from,
 )
 from subsampled_ols._helpers.threads import memory_limit
-from subsampled_ols._helpers.types import Seed
+from subsampled_ols._helpers.types import Named, Seed
 from subsampled_ols.design import Layout
 from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import Estimator
-from subsampled_ols.formula import Design, refuse_effects, split_effects
+from subsampled_ols.formula import Design, Extras
 from subsampled_ols.inference import (
     CLUSTERED,
     InferenceOptions,
-    full_has_no_ols_target,
+    features_of,
     no_groups,
-    require_absorbable,
-    share_population_pass,
+    population_summand,
     wants_population_meat,
 )
 from subsampled_ols.models._reading import ShareOptions
 from subsampled_ols.sampling import (
+    METHODS,
     Census,
     DrawnSample,
     Population,
+    Sample,
     ScoringOptions,
     default_size,
     small_enough_for_full,
@@ -48,18 +49,12 @@ class SamplingOptions:
 
     @classmethod
     def check(
-        cls, scoring: ScoringOptions, r: int | None, replace: bool, rng: Seed, share: ShareOptions
+        cls, scoring: ScoringOptions, share: ShareOptions, r: int | None, replace: bool, rng: Seed
     ) -> Self:
         if scoring.method == "FULL" and r is not None:
             raise OptionError("FULL uses every row. Leave out r, or name a sampling method.")
         r = None if r is None else check_rows("r", r)
-        self = cls(scoring, r, check_flag("replace", replace), seed_from(rng), share)
-        if share.margin is not None and not self.uses_rows_read:
-            raise OptionError(
-                "margin= fits every row that it reads. Leave out r= and the sampling method, or "
-                "give them a fraction= instead."
-            )
-        return self
+        return cls(scoring, r, check_flag("replace", replace), seed_from(rng), share)
 
     @property
     def _is_default(self) -> bool:
@@ -70,36 +65,49 @@ class SamplingOptions:
         """Whether every row that is read is fitted."""
         return self.scoring.method == "FULL" or (bool(self.share) and self._is_default)
 
-    def require_defaults(self) -> None:
-        if self.share or not self._is_default:
-            raise OptionError(
-                "A plan's rows are chosen already, so method=, r=, fraction= and the other options "
-                "of sampling do not apply. Leave them out; plan_sample takes r= and a method."
-            )
+    def features(
+        self, estimator: Estimator, inference: InferenceOptions, plan: Sample | None = None
+    ) -> set[str | None]:
+        """All that a call is known to ask for, in the words of what cannot be combined."""
+        scoring, usual = self.scoring, METHODS.get(self.scoring.method, METHODS["UNIF"]).target
+        target = inference.target or (plan.default_target if plan else usual)
+        drawn = not (self.uses_rows_read or plan or self._may_fit_all(inference))
+        flags = {
+            "FULL": scoring.method == "FULL" and not self.share,
+            "sample": not (self.uses_rows_read or self._is_default),
+            "residual_aware": scoring.residual_aware,
+            "picked by residuals": drawn and scoring.favours_residuals(estimator.seeks_residuals),
+        }
+        rows = {*(plan.selection if plan else ["data"]), *self.share.features}
+        asked = features_of(inference.kind, target, len(inference.groups))
+        return {*estimator.features, *filter(flags.get, flags), *rows, *asked}
+
+    def _may_fit_all(self, inference: InferenceOptions) -> bool:
+        """Whether small data would be fitted whole."""
+        return self.scoring.method == "auto" and self.r is None and inference.target != "ols"
 
     def sample(
         self, population: Population, estimator: Estimator, inference: InferenceOptions
     ) -> Census | DrawnSample:
         data, p = population.data, population.data.design.p
-        if self.uses_rows_read or data.design.absorbed:
+        if self.uses_rows_read or data.design.effects:
             return Census.of(population)
-        scheme = estimator.scheme(self.scoring, data.design)
+        scheme = self.scoring.scheme(data.design, seeks_residuals=estimator.seeks_residuals)
         if self.r is not None:
             check_size(self.r, p)
             check_draws(self.r, data.source.n_rows)
-        free = self.scoring.method == "auto" and self.r is None and inference.target != "ols"
+        free, checked = self._may_fit_all(inference), wants_population_meat(scheme, inference.kind)
         if not (free and small_enough_for_full(data.rows.count or data.source.n_rows, p)):
             rows = data.source.n_rows
             _require_room(data.design, min(self.r or default_size(rows, p), rows))
-            sums = estimator.has_exact_tests() and wants_population_meat(scheme, inference.kind)
+            sums = checked and estimator.linear
             population.distribution(scheme, sums=sums)  # its pass counts the complete rows
         if free and small_enough_for_full(data.rows.count or data.source.n_rows, p):
             return Census.of(population)
         r = self.r or default_size(data.n, p)
         check_size(r, p, None if self.replace else data.n)
-        if wants_population_meat(scheme, inference.kind):
-            share_population_pass(population, scheme, estimator)
-        return DrawnSample.of(population, scheme, r, self.replace, self.seed)
+        summand = population_summand(population, scheme, estimator) if checked else None
+        return DrawnSample.of(population, scheme, r, self.replace, self.seed, summand)
 
 
 def _require_room(design: Design, r: int) -> None:
@@ -116,16 +124,27 @@ def _require_room(design: Design, r: int) -> None:
         )
 
 
-def require_compatible(
-    sampling: SamplingOptions, inference: InferenceOptions, formula: str
-) -> None:
-    if split_effects(formula)[1]:
-        sampling.share.require_whole(formula)
-        if not (sampling.uses_rows_read or sampling._is_default):
-            nearest = "Leave out method=, r= and the other options of sampling. "
-            refuse_effects(formula, "a sample", nearest)
-        require_absorbable(inference.kind, inference.target)
+def checked_options(given: Named) -> tuple[SamplingOptions, InferenceOptions]:
+    """From the arguments of a public function, by their names."""
+
+    def pick(names: str) -> list[Any]:
+        return [given[name] for name in names.split()]
+
+    scoring = ScoringOptions.check(
+        *pick("method scores shrinkage leverage_mix certain_leverage focus residual_aware")
+    )
+    share = ShareOptions.check(*pick("fraction margin"))
+    inference = InferenceOptions.check(*pick("target cov_type groups cov_kwds use_t"))
     if inference.kind in CLUSTERED and not inference.groups:
         raise no_groups()
-    if sampling.scoring.method == "FULL" and inference.target == "ols" and not sampling.share:
-        raise full_has_no_ols_target()
+    return SamplingOptions.check(scoring, share, *pick("r replace rng")), inference
+
+
+def extras_of(given: Named) -> Extras:
+    """From the same arguments. A function need not take them all."""
+    extras = Extras(*map(given.get, Extras._fields))
+    if (other := given.get("var_weights")) is None:
+        return extras
+    if extras.weights is not None:
+        raise OptionError("weights= and var_weights= are two names for one thing. Give one.")
+    return extras._replace(weights=other)

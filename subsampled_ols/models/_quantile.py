@@ -8,18 +8,12 @@ from typing import Self
 from numpy.typing import ArrayLike
 
 from subsampled_ols._helpers.checks import refuse_options
-from subsampled_ols._helpers.progress import reporting
 from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Proxies, Seed
 from subsampled_ols.fitting import Quantile
-from subsampled_ols.formula import Extras, Specification, caller_scope
-from subsampled_ols.inference import InferenceOptions
+from subsampled_ols.formula import Extras, caller_scope
 from subsampled_ols.models._base import BaseModel
-from subsampled_ols.models._options import SamplingOptions
-from subsampled_ols.models._reading import ShareOptions
-from subsampled_ols.planning import ProxyOptions, SamplePlan
+from subsampled_ols.planning import SamplePlan
 from subsampled_ols.results import SubsampledQuantRegResults
-from subsampled_ols.sampling import ScoringOptions
-from subsampled_ols.sources import ReadOptions
 
 
 class SubsampledQuantReg(BaseModel[SubsampledQuantRegResults]):
@@ -41,7 +35,6 @@ class SubsampledQuantReg(BaseModel[SubsampledQuantRegResults]):
     """
 
     __module__ = "subsampled_ols"
-    _results_class = SubsampledQuantRegResults
 
     def __init__(
         self,
@@ -90,15 +83,7 @@ class SubsampledQuantReg(BaseModel[SubsampledQuantRegResults]):
         >>> model.fit(r=2000, rng=1).q
         0.9
         """
-        specification = Specification(formula, caller_scope(), missing, Extras(weights, subset))
-        with reporting(progress):
-            return cls._open(
-                Quantile.check(q),
-                specification,
-                data,
-                ReadOptions.check(read_options, storage_options),
-                ShareOptions.check(fraction),
-            )
+        return cls._open(Quantile.check(q), caller_scope(), locals())
 
 
 def smquantreg(
@@ -167,16 +152,4 @@ def smquantreg(
     1.0
     """
     refuse_options(unsupported, smquantreg)
-    scoring = ScoringOptions.check(
-        method, scores, shrinkage, leverage_mix, certain_leverage, focus, residual_aware
-    )
-    with reporting(progress):
-        return SubsampledQuantReg._call(
-            Quantile.check(q),
-            Specification(formula, caller_scope(), missing, Extras(weights, subset)),
-            data,
-            ReadOptions.check(read_options, storage_options),
-            SamplingOptions.check(scoring, r, replace, rng, ShareOptions.check(fraction, margin)),
-            InferenceOptions.check(target, cov_type, groups, cov_kwds, use_t),
-            ProxyOptions(proxy, population),
-        )
+    return SubsampledQuantReg._call(Quantile.check(q), caller_scope(), locals())

@@ -20,12 +20,11 @@ from subsampled_ols.errors import (
     _TooFewRowsError,
 )
 from subsampled_ols.fitting import Estimator
-from subsampled_ols.formula import functions_named, refuse_effects
-from subsampled_ols.inference import Inference, Reference, degrees_of_freedom
+from subsampled_ols.formula import functions_named
+from subsampled_ols.inference import Inference, Reference, degrees_of_freedom, selection_of
 from subsampled_ols.sampling import (
     FEWEST_SEGMENTS,
     Population,
-    SegmentDraw,
     describe,
     draw_segments,
     segments_for,
@@ -35,6 +34,7 @@ from subsampled_ols.sources import Segments, Source, UnsplittableError
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 4.0
 _DOUBTFUL_EXCESS = 1.35  # which doubles the number of segments
 _FEWEST_DF = 5
+_MET = "Reading stopped once the margin was met."
 _SPARE = 1.1  # so that a round seldom falls just short
 
 
@@ -60,10 +60,11 @@ class ShareOptions:
                 raise OptionError(f"margin[{name!r}]={width!r} must be a name's positive number.")
         return cls(fraction, margin and dict(margin))
 
-    def require_whole(self, formula: str) -> None:
-        if self and self.fraction != 1:
-            nearest = "Leave that option out: the exact fit streams the data in little memory. "
-            refuse_effects(formula, "fraction= or margin=", nearest)
+    @property
+    def features(self) -> set[str]:
+        return (
+            {"share", "margin"} if self.margin else {"share"} if (self.fraction or 1) < 1 else set()
+        )
 
     def __bool__(self) -> bool:
         return self.fraction is not None or self.margin is not None
@@ -84,7 +85,7 @@ class Reader:
 
     def whole(self, *remarks: str) -> Population:
         population = self.estimator.population(self.design(self.source))
-        population.segments = SegmentDraw(remarks=remarks)
+        population.remarks = remarks
         factors = population.data.design.factors
         self.levels.update({name: factor.levels or () for name, factor in factors.items()})
         return population
@@ -92,7 +93,7 @@ class Reader:
     def _part(self, segments: Segments, count: int, seed: int, *remarks: str) -> Population:
         part = draw_segments(segments, count, seed)
         population = self.estimator.population(data := self.design(part))
-        population.segments = replace(describe(part, data, seed, self.levels), remarks=remarks)
+        population.segments, population.remarks = describe(part, data, seed, self.levels), remarks
         return population
 
     def _segments(self) -> Segments:
@@ -143,14 +144,14 @@ class Reader:
                 excess = math.inf
                 # Only the last round's warnings hold.
                 with withholding() as warnings, suppress(_TooFewRowsError):
-                    population = self._part(segments, count, seed)
+                    population = self._part(segments, count, seed, _MET)
                     advance(population.data.source.n_rows - rows)
                     rows = population.data.source.n_rows
                     excess = _excess(inference := fit(population), margin)
                 if excess <= 1:
                     for warning in warnings:
                         warn(*warning)
-                    return _remarked(inference, "Reading stopped once the margin was met.")
+                    return inference
                 count = math.ceil(count * np.clip(_SPARE * excess**2, _LEAST_GROWTH, _MOST_GROWTH))
             remark = "No share of the data met the margin, so this is the exact fit to all rows."
             return _judged(fit(self._part(segments, segments.count, seed, remark)), margin)
@@ -183,7 +184,7 @@ def _excess(inference: Inference, margin: Mapping[str, float]) -> float:
 
 def _is_doubtful(inference: Inference, name: str, rows: Array, loadings: Array) -> bool:
     """Whether an interval may be narrow only because of what has not been read."""
-    draw, deletions = inference.fit.sample.segments, inference.question.deletions
+    draw, deletions = inference.fit.sample.segments, inference.request.deletions
     if deletions is None:
         return False
     skewed = rows[:, list(deletions.too_skewed)].any()
@@ -192,13 +193,9 @@ def _is_doubtful(inference: Inference, name: str, rows: Array, loadings: Array) 
     return bool(skewed or lacking or draw.uneven or few)
 
 
-def _remarked(inference: Inference, remark: str) -> Inference:
-    sample = inference.fit.sample
-    segments = replace(sample.segments, remarks=[*sample.segments.remarks, remark])
-    return replace(inference, fit=replace(inference.fit, sample=replace(sample, segments=segments)))
-
-
 def _judged(inference: Inference, margin: Mapping[str, float]) -> Inference:
     if _excess(inference, margin) <= 1:
         return inference
-    return _remarked(inference, "Even all the rows are not enough for that margin.")
+    fit, remark = inference.fit, "Even all the rows are not enough for that margin."
+    sample = replace(fit.sample, remarks=[*fit.sample.remarks, remark])
+    return replace(inference, selection=selection_of(replace(fit, sample=sample)))

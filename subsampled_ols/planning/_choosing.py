@@ -72,6 +72,7 @@ def choose(
     drawn = {part.name: getattr(sample, part.name) for part in fields(sample)}
     design = replace(data.design, event=None)
     drawn.update(r=r, population=None, index=rows.index, design=design, y=np.full(r, np.nan))
+    drawn["chosen_as"] = "plan"
     return PlannedSample(
         **drawn,
         rows=rows,

@@ -11,7 +11,7 @@ from subsampled_ols._helpers.messages import counted, listing
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData
 from subsampled_ols.errors import DataError, FormulaError, OptionError, _NoColumnError
-from subsampled_ols.fitting import Estimator, Fit, fit_sample, with_cautions
+from subsampled_ols.fitting import Estimator, Fit, fit_sample, open_design, with_cautions
 from subsampled_ols.formula import (
     AllRows,
     Design,
@@ -20,7 +20,6 @@ from subsampled_ols.formula import (
     columns_of,
     excluded_rows,
     known_factors,
-    refuse_effects,
     rewrite,
 )
 from subsampled_ols.planning._choosing import require_planned_data
@@ -181,7 +180,7 @@ def with_unused_proxy(plan: PlannedSample, sample: PlannedSample) -> PlannedSamp
         f"The rows were chosen for a fit with proxies. To use them, pass proxy={proxy} and "
         "population= to smols, smglm or smquantreg."
     )
-    return replace(sample, segments=replace(sample.segments, remarks=[remark]))
+    return replace(sample, remarks=[remark])
 
 
 def fit_plan(
@@ -191,7 +190,6 @@ def fit_plan(
     proxies: ProxyOptions,
     reading: ReadOptions,
 ) -> Fit:
-    refuse_effects(specification.formula, "a plan")
     plan, population = _spelt_as_asked(plan, specification.formula), None
     if proxies.population is not None:
         population = open_source(proxies.population, reading, legacy=plan.design.legacy)
@@ -208,7 +206,7 @@ def fit_plan(
         AllRows(_as_known(plan), population, plan.measured, frame),
     )
     try:
-        data = estimator.open(lenient, own, all_rows=all_rows)
+        data = open_design(estimator, lenient, own, all_rows=all_rows)
     except _NoColumnError as error:
         raise FormulaError(
             f"{error} If it is a measurement, add it to the plan with with_columns, or name its "

@@ -63,7 +63,7 @@ def guides(source: Source, proxy: Proxies, event: str | None) -> dict[str, Origi
 
 
 @dataclass(frozen=True)
-class Doubt:
+class PossibleValues:
     """The values that the truth might have, given its proxy: one in each of ``DRAWS`` draws.
 
     All rows share the draws. A rare value gets half of them, with a small weight, so no row's

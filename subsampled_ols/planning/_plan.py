@@ -1,5 +1,7 @@
 """Choose the rows to measure, and fit once they have been."""
 
+from __future__ import annotations  # so that help() shows the short names of types
+
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from subsampled_ols._combinations import require_supported
 from subsampled_ols._helpers.checks import (
     check_count,
     check_flag,
@@ -30,14 +33,20 @@ from subsampled_ols._helpers.types import (
     Seed,
 )
 from subsampled_ols.errors import DataWarning, InputTypeError, OptionError
-from subsampled_ols.fitting import Estimator, Glm, LeastSquares, Quantile, estimator_of, fit_sample
+from subsampled_ols.fitting import (
+    Estimator,
+    Glm,
+    LeastSquares,
+    Quantile,
+    estimator_from,
+    fit_sample,
+)
 from subsampled_ols.formula import (
     Extras,
     Specification,
     caller_scope,
     learn,
     match_case,
-    refuse_effects,
     rewrite,
 )
 from subsampled_ols.inference import InferenceOptions, analyse
@@ -48,7 +57,7 @@ from subsampled_ols.planning._proxies import as_lists, check_proxy
 from subsampled_ols.planning._sheet import write_sheet
 from subsampled_ols.planning._study import describe_study, response_name, score
 from subsampled_ols.planning._supplied import supplied_sample
-from subsampled_ols.results import RESULTS, BaseResults
+from subsampled_ols.results import BaseResults, results_of
 from subsampled_ols.sampling import PlannedSample, ScoringOptions
 from subsampled_ols.sources import ReadOptions, open_source
 from subsampled_ols.storage import load_plan, save_plan
@@ -67,7 +76,7 @@ def _is_plain(planned: PlannedSample) -> bool:
 
 
 def _estimator(
-    family: "str | tuple[str, str] | Family | None", q: float | None, exposure: PerRow | None
+    family: str | tuple[str, str] | Family | None, q: float | None, exposure: PerRow | None
 ) -> Estimator:
     if family is not None and q is not None:
         raise OptionError("family= and q= ask for different models. Give one of them.")
@@ -201,9 +210,9 @@ class SamplePlan:
         given = {"x": planned.x, "y": values, "prior": planned.prior, "offset": planned.offset}
         observed = {k: v[measured] if isinstance(v, np.ndarray) else v for k, v in given.items()}
         sample = planned.part(measured, ~measured, {}, response=name, **observed)
-        estimator = estimator_of(planned.study)
+        estimator = estimator_from(planned.study.model)
         fit = fit_sample(with_unused_proxy(planned, sample), estimator)
-        return RESULTS[estimator.name](analyse(fit, inference))
+        return results_of(analyse(fit, inference))
 
     def extend(
         self,
@@ -216,7 +225,7 @@ class SamplePlan:
         read_options: Named | None = None,
         storage_options: Named | None = None,
         progress: Progress = "auto",
-    ) -> "SamplePlan":
+    ) -> SamplePlan:
         """Choose more rows to measure.
 
         Parameters
@@ -256,7 +265,7 @@ class SamplePlan:
 
     def with_columns(
         self, measurements: Measurements, key: Key = None, *, read_options: Named | None = None
-    ) -> "SamplePlan":
+    ) -> SamplePlan:
         """Add measurements, so that ``smols``, ``smglm`` and ``smquantreg`` can fit the plan.
 
         Parameters
@@ -329,7 +338,7 @@ class SamplePlan:
     @classmethod
     def from_rows(
         cls, rows: Data, *, n: int, probability: str | None = None, cluster: str | None = None
-    ) -> "SamplePlan":
+    ) -> SamplePlan:
         """Make a plan for distinct rows that were drawn elsewhere.
 
         Parameters
@@ -382,7 +391,7 @@ class SamplePlan:
         save_plan(self._planned, Path(path).expanduser())
 
     @classmethod
-    def load(cls, path: FilePath, *, trust: bool = False) -> "SamplePlan":
+    def load(cls, path: FilePath, *, trust: bool = False) -> SamplePlan:
         """Read a saved plan. Neither this nor ``fit`` evaluates its formula.
 
         Parameters
@@ -421,7 +430,7 @@ def plan_sample(
     *,
     r: int,
     proxy: Proxies | None = None,
-    family: "str | tuple[str, str] | Family | None" = None,
+    family: str | tuple[str, str] | Family | None = None,
     q: float | None = None,
     exposure: PerRow | None = None,
     method: str = "auto",
@@ -483,7 +492,7 @@ def plan_sample(
     estimator, proxy = _estimator(family, q, exposure), check_proxy(proxy or {})
     extras = Extras(weights, subset, None, exposure)
     specification = Specification(formula, caller_scope(), missing, extras)
-    refuse_effects(formula, "a plan")
+    require_supported({"plan"}, formula)
     with reporting(progress):
         source = open_source(data, ReadOptions.check(read_options, storage_options))
         match_case(formula, source, specification.scope)

@@ -17,10 +17,11 @@ from subsampled_ols.errors import DataError, InputTypeError, OptionError
 from subsampled_ols.fitting import (
     Estimator,
     Fit,
-    SubsampleFit,
     are_labels,
     corrected,
     fit_sample,
+    fit_subsample,
+    open_design,
     with_cautions,
 )
 from subsampled_ols.formula import (
@@ -61,6 +62,12 @@ class ProxyOptions:
 
     proxy: Proxies | None
     population: Data | None
+
+    @property
+    def features(self) -> set[str]:
+        """Their words in the table of what cannot be combined."""
+        given = self.proxy is not None or self.population is not None
+        return {"proxy", "population="} if self.proxy else {"population="} if given else set()
 
 
 def as_lists(proxy: Proxies) -> dict[str, list[str]]:
@@ -210,7 +217,7 @@ def _sampled_columns(
     order = np.argsort(positions)
     block = population.take(positions[order], columns).take(np.argsort(order))
     # A plan's own copy of a proxy may be out of date, so it counts only if there is little else.
-    supplied = sample.seed is None
+    supplied = sample.supplied
     theirs = {
         name: block.columns[name].objects()
         for name in (columns if supplied or not known else known)
@@ -257,14 +264,16 @@ def _closeness(
     left, lists = _on_left_alone(sample.design, proxy), as_lists(proxy)
     measured = {name: to_column(sample.rows[name], name) for name in proxy}
     weight = sample.draw.variance_weight
-    coarse = any(seldom_errs(measured[k], raw.columns[j], weight) for k in proxy for j in lists[k])
+    rare_errors = any(
+        seldom_errs(measured[k], raw.columns[j], weight) for k in proxy for j in lists[k]
+    )
     pairs = [
         (name, [name], measured[name], rows.columns[name]) for name in proxy if name not in left
     ]
     if left:
         ours, theirs = (Column("float", k.y + k.design.response_shift) for k in (sample, guessed))
         pairs.insert(0, (sample.response, left, ours, theirs))
-        coarse |= are_labels(sample.y)
+        rare_errors |= are_labels(sample.y)
     sentences = []
     for subject, names, ours, theirs in pairs:
         guesses = [guess for name in names for guess in lists[name]]
@@ -272,7 +281,7 @@ def _closeness(
         if not all(isinstance(proxy[name], str) for name in names):
             label = f"the prediction from {listing(guesses, 3)}"
         sentences.append(agreement(label, subject, ours, theirs, sample.draw.weight))
-    return coarse, sentences
+    return rare_errors, sentences
 
 
 def _never_matches(design: Design, view: Source) -> bool:
@@ -300,9 +309,9 @@ def fit_with_proxy(
     population, others = without_blank_lines(population, others)
     single = {name: guess for name, guess in proxy.items() if isinstance(guess, str)}
     n = rows_without_gaps(View(population, {}, single), others, single)
-    positions = _located(replace(sample, design=plan.design), population)
+    positions = _located(sample, population)
     sample = replace(sample, n=n, dropped=plan.n + plan.dropped - n)
-    fit = SubsampleFit.of(sample, estimator, *estimator.on_subsample(sample))
+    fit = fit_subsample(sample, estimator)
     raw = _sampled_columns(sample, positions, population, proxy, frame)
     places = sample.draw.position if positions is None else positions
     origins = _stand_ins(sample, proxy, Combiner(raw, places, sample.draw.weight, sample.cluster))
@@ -321,7 +330,7 @@ def fit_with_proxy(
     subject = f"With the proxy {guesses} in place of {listing(proxy)}: "
     try:
         with concerning(subject):
-            design = estimator.open(specification, view).design
+            design = open_design(estimator, specification, view).design
             theirs = DesignData(design, CompleteRows(view, [*others, *design.used], "drop"))
             undefined = n - theirs.n
     except DataError as error:
@@ -334,9 +343,9 @@ def fit_with_proxy(
         on_all = fit_sample(Census.of(Population(theirs)), estimator)
         known = on_all.estimate
         guessed = replace(sample, **observed, aliased=known.aliased, alias_null=known.alias_null)
-        on_sample = SubsampleFit.of(guessed, estimator, *estimator.on_subsample(guessed))
+        on_sample = fit_subsample(guessed, estimator)
     except DataError as error:
         return with_cautions(fit, _UNUSED + subject + str(error) + recalibrate)
-    coarse, sentences = _closeness(sample, guessed, proxy, raw, rows)
-    tamed = without_far_values(on_all, stand_ins)
-    return corrected(fit, on_sample, on_all, tamed, coarse=coarse, agreement=sentences)
+    rare_errors, sentences = _closeness(sample, guessed, proxy, raw, rows)
+    trimmed = without_far_values(on_all, stand_ins)
+    return corrected(fit, on_sample, on_all, trimmed, rare_errors=rare_errors, agreement=sentences)

@@ -23,7 +23,7 @@ from subsampled_ols.design import (
 from subsampled_ols.errors import DataError
 from subsampled_ols.fitting import Fit
 from subsampled_ols.formula import Observed, Values, columns_of, evaluate
-from subsampled_ols.planning._guesses import DRAWS, Doubt, pilot_rows
+from subsampled_ols.planning._guesses import DRAWS, PossibleValues, pilot_rows
 from subsampled_ols.sampling import METHODS, GramInverse, Population, Scheme, Scored, Scorer
 from subsampled_ols.sources import Block, Column
 
@@ -43,7 +43,7 @@ def _exposed_pieces(whitening: Whitening, block: Submatrix) -> list[Array]:
 
 def _design_root(population: Population) -> Array:
     """Of (Σ v xx')⁻¹. A row's mean count, and so its working weight v, goes with its exposure."""
-    data, exact = population.data, population.exact
+    data, exact = population.data, population.least_squares()
     if "exposure" not in data.design.extras:
         return exact.root
     whitening = Whitening(data.design, exact.root, careful=not exact.well_conditioned)
@@ -53,7 +53,7 @@ def _design_root(population: Population) -> Array:
 
 def exposure_scorer(data: DesignData, scheme: Scheme) -> Scorer:
     root = _design_root(population := Population(data))
-    sound = population.exact.well_conditioned
+    sound = population.least_squares().well_conditioned
     return Scorer(data.design, scheme, GramInverse(root, data.n, None, 0.0, sound, False, _exposed))
 
 
@@ -77,8 +77,8 @@ class ProxyScorer:
         else:
             pilot = pilot.take(found.rows.positions() - pilot.start)
         factors = [*design.factors.values()]
-        self._doubts = {
-            name: Doubt.of(
+        self._possible = {
+            name: PossibleValues.of(
                 pilot.columns[name],
                 number,
                 levels=any(f.levels and f.column == name for f in factors),
@@ -88,7 +88,7 @@ class ProxyScorer:
         self._response, (x, observed) = None, self._rows(pilot)
         if set(design.require_response().columns) & set(proxy):
             y = observed.y + design.response_shift
-            self._response = Doubt.of(Column("float", y), len(self._doubts))
+            self._response = PossibleValues.of(Column("float", y), len(self._possible))
         self._typical = np.median(x @ fit.estimate.lines(), axis=0)
         self._factors = self._mixture(pilot, scheme.leverage_mix)
 
@@ -108,14 +108,14 @@ class ProxyScorer:
     def _drawn_response(
         self, observed: Observed, predictor: Array, number: int
     ) -> tuple[Observed, Array | float]:
-        if (doubt := self._response) is None:
+        if (truth := self._response) is None:
             return observed, 1.0
-        if doubt.labels is None and not doubt.probability:
-            deviate = doubt.deviates[number]
-            y = self._estimator.nearby_response(observed, predictor, doubt.spread, deviate)
+        if truth.labels is None and not truth.probability:
+            deviate = truth.deviates[number]
+            y = self._estimator.nearby_response(observed, predictor, truth.spread, deviate)
             return observed._replace(y=y), 1.0
         shift = self._design.response_shift
-        column, weight = doubt.draw(Column("float", observed.y + shift), number)
+        column, weight = truth.draw(Column("float", observed.y + shift), number)
         return observed._replace(y=column.floats() - shift), weight
 
     def _simulated(self, rows: Block) -> tuple[Array, Array]:
@@ -126,7 +126,7 @@ class ProxyScorer:
         squares, total = np.zeros(rows.size), np.zeros(rows.size)
         lengths = np.square(image).sum(axis=1)
         for number in range(DRAWS):
-            drawn = {k: doubt.draw(rows.columns[k], number) for k, doubt in self._doubts.items()}
+            drawn = {k: truth.draw(rows.columns[k], number) for k, truth in self._possible.items()}
             response, weight = self._drawn_response(observed, predictor, number)
             for _, chance in drawn.values():
                 weight = weight * chance
@@ -148,7 +148,7 @@ class ProxyScorer:
 
     def _safe(self, rows: Block) -> Array:
         """Scores that trust no proxy: the paper's, or uniform ones if a predictor is measured."""
-        if self._doubts:
+        if self._possible:
             return np.ones(rows.size)
         x, observed = self._rows(rows)
         return np.sqrt(np.square(x @ self._image).sum(axis=1) * self._usual(x, observed))
@@ -159,7 +159,9 @@ class ProxyScorer:
         rng, found = np.random.default_rng(0), np.zeros(rows.size)
         for _ in range(_SHUFFLES):
             order = rng.permutation(rows.size)
-            other = self._with(rows, x, {name: rows.columns[name][order] for name in self._doubts})
+            other = self._with(
+                rows, x, {name: rows.columns[name][order] for name in self._possible}
+            )
             squares = self._usual(x, observed)
             if self._response is None:  # a measured predictor may explain much of the residual
                 own = self._estimator.terms(observed, other @ estimate.lines(), estimate).residual

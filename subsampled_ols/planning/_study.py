@@ -9,7 +9,7 @@ from subsampled_ols.design import DesignData
 from subsampled_ols.errors import DataError, DataWarning, FormulaError, OptionError, _NoColumnError
 from subsampled_ols.fitting import (
     Estimator,
-    estimator_of,
+    estimator_from,
     fit_sample,
     settings_of,
 )
@@ -60,7 +60,8 @@ def describe_study(
             f"The data have no column {listing(lacking)}. If it is measured too, give it a proxy, "
             "since a fit with proxies needs one for every measured column."
         )
-    return Study(proxy, settings_of(estimator), list(dict.fromkeys([*unknown, *proxy])))
+    model = {} if estimator.linear else settings_of(estimator)
+    return Study(proxy, model, list(dict.fromkeys([*unknown, *proxy])))
 
 
 def _by_design(learnt: Learnt, scheme_for: Callable[[Design], Scheme]) -> tuple[Population, Scheme]:
@@ -100,7 +101,7 @@ def _by_proxies(
     learnt: Learnt, study: Study, scheme_for: Callable[[Design], Scheme]
 ) -> tuple[Population, Scheme]:
     _require_guesses(learnt, study.proxy)
-    data, estimator = DesignData.of(learnt), estimator_of(study)
+    data, estimator = DesignData.of(learnt), estimator_from(study.model)
     # plan.fit gives the response as it is, so the design must not expect it shifted.
     data = DesignData(replace(data.design, response_shift=0.0), data.rows)
     scheme = scheme_for(data.design)
@@ -125,11 +126,11 @@ def score(
                 "the plan's formula."
             ) from None
     require_proxies(proxy, source)
-    estimator = estimator_of(study)
+    estimator = estimator_from(study.model)
     left = parse(
         rewrite(specification.formula, source.variables), legacy=False, pairs=True
     ).response
-    event = next((k for k in proxy if left in (k, quote(k)) and estimator.counts_events()), None)
+    event = next((k for k in proxy if left in (k, quote(k)) and estimator.counts_events), None)
     view = View(source, {}, guides(source, proxy, event))
     with concerning(subject := f"With a proxy in place of {listing(proxy)}: "):
         plain = learner(view, measured=False)
@@ -137,9 +138,7 @@ def score(
     if scheme_for(plain.design).method.startswith(("RL", "IC")):
         try:
             with withholding():  # they would be about the proxies, not the study
-                return _by_proxies(
-                    learner(view, events=estimator.counts_events()), study, scheme_for
-                )
+                return _by_proxies(learner(view, events=estimator.counts_events), study, scheme_for)
         except DataError as error:
             warn(f"The rows were chosen without the proxy's help. {subject}{error}", DataWarning)
     return _by_design(plain, scheme_for)

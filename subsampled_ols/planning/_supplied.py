@@ -108,6 +108,8 @@ def supplied_sample(
         fingerprint="",
         aliased=np.zeros(1, bool),
         alias_null=np.zeros((1, 0)),
+        chosen_as="plan" if units is None else "whole clusters",
+        supplied=True,
         units=units,
         cluster=cluster,
     )

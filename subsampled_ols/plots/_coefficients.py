@@ -1,5 +1,7 @@
 """Coefficients and their intervals."""
 
+from __future__ import annotations  # so that help() shows the short names of types
+
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any

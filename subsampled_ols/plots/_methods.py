@@ -1,5 +1,7 @@
 """Sampling methods side by side."""
 
+from __future__ import annotations  # so that help() shows the short names of types
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -51,7 +53,9 @@ def plot_probabilities(
     population = model._population
     for method in [methods] if isinstance(methods, str) else methods:
         options = ScoringOptions(choice("method", method, ["auto", *METHODS, "FULL"]))
-        scheme = model._estimator.scheme(options, population.data.design)
+        scheme = options.scheme(
+            population.data.design, seeks_residuals=model._estimator.seeks_residuals
+        )
         _, values = population.distribution(scheme).probabilities()
         quartiles = np.quantile(values[values > 0], [0, 0.25, 0.5, 0.75, 1])
         keys = ("whislo", "q1", "med", "q3", "whishi")

@@ -1,5 +1,7 @@
 """Residuals against fitted values."""
 
+from __future__ import annotations  # so that help() shows the short names of types
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -95,7 +97,7 @@ def plot_residuals(
         rasterized=True,
     )
     ax.axhline(0, color="0.5", linewidth=0.8)
-    q = estimator.quantile()
+    q = estimator.quantile
     ax.plot(
         *_trend(fitted, residual, weight, q),
         marker=".",

@@ -1,5 +1,7 @@
 """Sampled rows over the density of all rows."""
 
+from __future__ import annotations  # so that help() shows the short names of types
+
 import operator
 import warnings
 from collections.abc import Sequence

@@ -1,5 +1,7 @@
 """What the results of every estimator have. Longer computations are functions beside this file."""
 
+from __future__ import annotations  # so that help() shows the short names of types
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Self
@@ -18,20 +20,20 @@ from subsampled_ols.formula import columns_named
 from subsampled_ols.inference import (
     Inference,
     InferenceOptions,
-    Question,
     Reference,
+    Request,
     answer,
     infer,
     overall_test,
     rank_notes,
     ratio,
-    reliability_notes,
-    sample_size,
-    variance_parts,
     wanted_variance,
 )
 from subsampled_ols.results._covariances import cov_params, simultaneous_conf_int
-from subsampled_ols.results._summary import Particulars, summarise
+from subsampled_ols.results._summary import SummaryParts, summarise
+from subsampled_ols.results.adapters._comparisons import t_test_pairwise
+from subsampled_ols.results.adapters._stargazer import register_with_stargazer
+from subsampled_ols.results.adapters._summary2 import summary2
 from subsampled_ols.sampling import Census
 from subsampled_ols.storage import from_state, load_pickle, save_pickle, to_state
 
@@ -160,7 +162,7 @@ class BaseResults:
     @property
     def warnings(self) -> list[str]:
         """The warnings that ``summary`` prints: NaN coefficients and doubtful intervals."""
-        return [*rank_notes(self._fit), *reliability_notes(self._inference)]
+        return [*rank_notes(self._inference.selection), *self._inference.all_doubts]
 
     def fit(
         self,
@@ -178,16 +180,16 @@ class BaseResults:
         """
         if str(unsupported.get("method")).lower() in OPTIMISERS:
             del unsupported["method"]
-        fit, question, model = self._fit, self._inference.question, self.model
+        fit, request, model = self._fit, self._inference.request, self.model
         estimator = fit.estimator.varied(unsupported)
         refuse_options(unsupported, self.fit)
         options = InferenceOptions.check(target, cov_type, groups, cov_kwds, use_t)
         if estimator != fit.estimator:
-            fit, question = refitted(fit, estimator), replace(question, meat=None, deletions=None)
+            fit, request = refitted(fit, estimator), replace(request, meat=None, deletions=None)
             model = model._with(estimator) if isinstance(model, interop.StatsmodelsModel) else model
         elif not options.changes():
             return self
-        return type(self)(answer(fit, question, options), model)
+        return type(self)(answer(fit, request, options), model)
 
     def _on_all_rows(self, what: str) -> Self:
         """The FULL fit of the same model, for which a sample needs at most one more pass."""
@@ -195,7 +197,7 @@ class BaseResults:
             return self
         population = interop.every_row(self._fit.sample, what)
         fit = fit_sample(Census.of(population), self._fit.estimator)
-        return type(self)(infer(fit, Question("beta0", None)), self.model)
+        return type(self)(infer(fit, Request("beta0", None)), self.model)
 
     def _statistic(self, name: str) -> float:
         if name not in self._fit.statistics:
@@ -229,12 +231,12 @@ class BaseResults:
     @property
     def bse_sampling(self) -> pd.Series:
         """The part of the error that comes from sampling rows, and shrinks as r grows."""
-        return self._series(self._errors(variance_parts(self._inference)[0]))
+        return self._series(self._errors(self._inference.parts[0]))
 
     @property
     def bse_data(self) -> pd.Series:
         """The part that even all rows would leave. Target beta0 adds the two in squares."""
-        return self._series(self._errors(variance_parts(self._inference)[1]))
+        return self._series(self._errors(self._inference.parts[1]))
 
     @property
     def use_t(self) -> bool:
@@ -298,7 +300,8 @@ class BaseResults:
         should detect with ``power`` (0.8 by default). Raises ``DataError`` if even all rows
         would not do. After ``fraction=`` or ``margin=`` the answer is the fraction to read.
         """
-        return sample_size(self._inference, term, wanted_variance(margin, effect, power, alpha))
+        variance = wanted_variance(margin, effect, power, alpha)
+        return self._inference.selection.size_needed(self._inference, term, variance)
 
     # Tests
 
@@ -323,7 +326,7 @@ class BaseResults:
         use_t: bool | None = None,
         *,
         alternative: str = "two-sided",
-    ) -> "Contrast":
+    ) -> Contrast:
         """Test each row of Lβ = q, given as a string, a matrix L or a pair (L, q).
 
         ``alternative`` is ``"two-sided"``, ``"larger"`` (Lβ > q) or ``"smaller"``. Returns
@@ -341,7 +344,7 @@ class BaseResults:
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool = True,
-    ) -> "Contrast":
+    ) -> Contrast:
         """Test all rows of Lβ = q jointly. Returns statsmodels' ``ContrastResults``."""
         from subsampled_ols.results._hypotheses import wald_test
 
@@ -349,7 +352,7 @@ class BaseResults:
 
     def f_test(
         self, r_matrix: Contrasts, cov_p: ArrayLike | None = None, invcov: ArrayLike | None = None
-    ) -> "Contrast":
+    ) -> Contrast:
         """``wald_test`` in the form of an F statistic."""
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
@@ -359,7 +362,7 @@ class BaseResults:
         extra_constraints: Sequence[tuple[str, Contrasts]] | None = None,
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
-    ) -> "WaldTestResults":
+    ) -> WaldTestResults:
         """A joint test for each term, such as a whole factor. Returns ``WaldTestResults``."""
         from subsampled_ols.results._hypotheses import wald_test_terms
 
@@ -369,9 +372,11 @@ class BaseResults:
 
     # Summaries
 
-    def _particulars(self) -> Particulars:
+    def _summary_parts(self) -> SummaryParts:
         """What this kind of result adds to its summary."""
-        raise NotImplementedError
+        estimator = self._fit.estimator
+        settings = {name: str(value) for name, value in vars(estimator).items()}
+        return SummaryParts(estimator.name, f"{estimator.name} regression", settings)
 
     def _ratio_name(self) -> str:
         """What a coefficient's exponential is called."""
@@ -406,7 +411,7 @@ class BaseResults:
         *,
         exponentiate: bool = False,
         terms: Terms | None = None,
-    ) -> "Report":
+    ) -> Report:
         """A statsmodels ``Summary``: print it, show it in a notebook, or call ``as_latex()``.
 
         ``exponentiate`` shows exp(coefficient), such as an odds or rate ratio, with its interval
@@ -433,7 +438,7 @@ class BaseResults:
         """Open what ``save`` wrote. Like any pickle it runs code, so open only your own."""
         return load_pickle(cls, fname)
 
-    # Names for other packages and their users. The work behind them is done in ``interop``.
+    # Names for other packages and their users.
 
     HC0_se, HC1_se, HC2_se, HC3_se = map(_robust_errors, ("HC0", "HC1", "HC2", "HC3"))
     cov_HC0, cov_HC1, cov_HC2, cov_HC3 = map(_robust_covariance, ("HC0", "HC1", "HC2", "HC3"))
@@ -475,9 +480,9 @@ class BaseResults:
         method: str | list[str] = "hs",
         alpha: float = 0.05,
         factor_labels: list[str] | None = None,
-    ) -> "MultiCompResult":
+    ) -> MultiCompResult:
         """Compare each pair of a factor's levels, with p-values adjusted for their number."""
-        return interop.t_test_pairwise(self, term_name, method, alpha, factor_labels)
+        return t_test_pairwise(self, term_name, method, alpha, factor_labels)
 
     def summary2(
         self,
@@ -486,9 +491,9 @@ class BaseResults:
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
-    ) -> "Summary":
+    ) -> Summary:
         """The summary whose ``tables`` are frames. For least squares, FULL checks residuals."""
-        return interop.summary2(self, yname, xname, title, alpha, float_format)
+        return summary2(self, yname, xname, title, alpha, float_format)
 
     def for_marginaleffects(self, data: Data | None = None) -> Any:
         """The model for marginaleffects' ``predictions``, ``slopes`` and ``comparisons``.
@@ -496,7 +501,22 @@ class BaseResults:
         It has this result's coefficients and covariance. Effects are averaged over the complete
         rows of ``data``: by default all that were fitted, never just the sampled ones.
         """
-        return interop.marginaleffects_model(self, data)
+        if self._fit.design.effects:
+            raise interop.not_with_effects("for_marginaleffects", "Use t_test")
+        try:
+            from subsampled_ols.results.adapters._marginaleffects import adapt
+        except ModuleNotFoundError as error:
+            raise ModuleNotFoundError(
+                f"for_marginaleffects needs {error.name}. Run: pip install marginaleffects"
+            ) from error
+        return adapt(self, data)
+
+    def to_statsmodels(self) -> Any:
+        """statsmodels' own result for the same rows, with this covariance. FULL only.
+
+        It is for a tool that will take nothing else. It builds the design matrix, up to 0.5 GB.
+        """
+        return self._twin.results("to_statsmodels")
 
     @cached_property
     def _twin(self) -> interop.Twin:
@@ -504,10 +524,14 @@ class BaseResults:
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        interop.register_with_stargazer(type(self))
+        register_with_stargazer(type(self))
         return interop.apparent_class(type(self), vars(self).get("_inference"))
 
     if not TYPE_CHECKING:  # or mypy would accept any misspelling
 
         def __getattr__(self, name):
-            return interop.results_attribute(self, name, self._instead)
+            if name in interop.OF_THE_MODEL:
+                return getattr(self.model, name)
+            if name == "_results":  # where statsmodels' functions look for a result of plain arrays
+                return self._twin.results("This tool")._results
+            return interop.missing_attribute(self, name, {**interop.INSTEAD, **self._instead})

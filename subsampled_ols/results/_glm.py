@@ -1,5 +1,7 @@
 """The results of generalised linear models."""
 
+from __future__ import annotations  # so that help() shows the short names of types
+
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -23,7 +25,7 @@ from subsampled_ols.results._prediction import (
     on_own_rows,
     own_observed,
 )
-from subsampled_ols.results._summary import Particulars, cost_of_sampling
+from subsampled_ols.results._summary import SummaryParts, cost_of_sampling
 from subsampled_ols.sampling import Subsample
 from subsampled_ols.sources import computed, open_source
 
@@ -82,7 +84,7 @@ class SubsampledGLMResults(BaseResults):
         return cast(Glm, self._fit.estimator)
 
     @property
-    def family(self) -> "Family":
+    def family(self) -> Family:
         """statsmodels' family, with its link."""
         return self._glm.statsmodels_family()
 
@@ -99,7 +101,7 @@ class SubsampledGLMResults(BaseResults):
         if scale is None:
             return likelihood
         population = interop.every_row(self._fit.sample, "llf_scaled")
-        return self._glm.fit_sums(population, self._fit.estimate, scale)[2]
+        return self._glm.measures(population.data, self._fit.estimate, scale)[2]
 
     def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> float:
         """``"aic"``, ``"bic"``, ``"tic"`` or ``"qaic"``, which needs the ``scale``."""
@@ -278,7 +280,7 @@ class SubsampledGLMResults(BaseResults):
             warn(
                 f"{what} outside the range of the {self._glm.family} family for {counted(count)}, "
                 f"since the {self._glm.link} link does not reach so far. Do not use those values. "
-                f"The {'logit' if self._glm.counts_events() else 'log'} link has no such limit.",
+                f"The {'logit' if self._glm.counts_events else 'log'} link has no such limit.",
                 InferenceWarning,
             )
         return count
@@ -295,7 +297,7 @@ class SubsampledGLMResults(BaseResults):
         agg_weights: ArrayLike | None = None,
         y_values: ArrayLike | None = None,
         **unsupported: object,
-    ) -> "PredictionResults":
+    ) -> PredictionResults:
         """Predictions whose ``summary_frame()`` has an interval for each mean.
 
         With ``which``, as in ``predict``, or for the ``average`` over the rows, statsmodels
@@ -306,7 +308,7 @@ class SubsampledGLMResults(BaseResults):
             given = {"offset": offset, "exposure": exposure}
             linear = None if exog is None else self._linear(exog, transform, given).mean
             asked = which or "mean", average, agg_weights, y_values
-            return interop.delta_predictions(self, exog, transform, linear, *asked)
+            return interop.delta_predictions(self._twin, exog, transform, linear, *asked)
         found = self._linear(
             exog, transform, {"offset": offset, "exposure": exposure}, variance=True
         )
@@ -426,7 +428,7 @@ class SubsampledGLMResults(BaseResults):
 
     def pred_table(self, threshold: float = 0.5) -> Array:
         """Counts of cases by what happened (rows) and what was predicted (columns)."""
-        if not self._glm.counts_events():
+        if not self._glm.counts_events:
             raise OptionError("pred_table is for family='binomial'.")
         predicted, rows = self.predict().to_numpy() > threshold, own_observed(self._fit)
         outcomes = rows.weight * np.array([1 - rows.y, rows.y])
@@ -438,7 +440,7 @@ class SubsampledGLMResults(BaseResults):
         glm = self._glm
         if glm.link == "log":
             counts = glm.family in ("poisson", "negativebinomial")
-            return "risk ratio" if glm.counts_events() else "rate ratio" if counts else "mean ratio"
+            return "risk ratio" if glm.counts_events else "rate ratio" if counts else "mean ratio"
         if (glm.family, glm.link) == ("gaussian", "identity"):
             return super()._ratio_name()
         if glm.link not in ("logit", "cloglog"):
@@ -448,7 +450,7 @@ class SubsampledGLMResults(BaseResults):
             )
         return "odds ratio" if glm.link == "logit" else "hazard ratio"
 
-    def _particulars(self) -> Particulars:
+    def _summary_parts(self) -> SummaryParts:
         parameter, sample = self._glm.parameter, self._fit.sample
         lines = {
             "Model Family": type(self.family).__name__
@@ -456,13 +458,13 @@ class SubsampledGLMResults(BaseResults):
             "Link Function": self._glm.link,
             "Scale": f"{self.scale:.5g}",
         }
-        if self._fit.estimate.cases():
+        if self._fit.estimate.frequency:
             lines["Sum of frequencies"] = f"{self.df_resid + self._fit.estimate.rank:,.10g}"
         if self._fit.statistics:
             lines |= {"Log-Likelihood": f"{self.llf:.6g}", "Deviance": f"{self.deviance:.6g}"}
         event = "1 (True)" if self._fit.design.event is None else repr(self._fit.design.event)
         named = f"The event is {self._fit.sample.response} = {event}."
-        binary = self._glm.counts_events() and "trials" not in self._fit.design.extras
+        binary = self._glm.counts_events and "trials" not in self._fit.design.extras
         remarks = [named] if binary else []
         if (
             isinstance(sample, Subsample)
@@ -470,4 +472,4 @@ class SubsampledGLMResults(BaseResults):
             and sample.scores == "exact"
         ):
             remarks += cost_of_sampling(self._inference)
-        return Particulars("GLM", "GLM regression", lines, remarks=remarks)
+        return SummaryParts("GLM", "GLM regression", lines, remarks=remarks)

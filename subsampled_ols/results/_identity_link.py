@@ -1,5 +1,7 @@
 """What least squares and quantiles share: x'β is itself the prediction of the response."""
 
+from __future__ import annotations  # so that help() shows the short names of types
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -42,7 +44,7 @@ class IdentityLinkResults(BaseResults):
         transform: bool = True,
         weights: ArrayLike | None = None,
         row_labels: ArrayLike | None = None,
-    ) -> "PredictionResults":
+    ) -> PredictionResults:
         """Predictions whose ``summary_frame()`` has intervals for mean and observation.
 
         An observation's variance is ``scale`` over its weight: by default its own in the fitted

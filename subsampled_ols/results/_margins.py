@@ -200,7 +200,7 @@ def _column_sums(x: Array, offset: Array | float, weight: Array) -> list[Array]:
 def _cases(glm: Glm, observed: Observed) -> Array:
     """How many cases each row stands for. Only a binomial's weights count any."""
     return np.broadcast_to(
-        observed.weight if glm.counts_events() else observed.frequency, observed.y.shape
+        observed.weight if glm.counts_events else observed.frequency, observed.y.shape
     )
 
 
@@ -269,7 +269,7 @@ def _notes(fit: Fit, glm: Glm, steps: list[_Step]) -> Iterator[str]:
             "for the coefficients, not for the choice of those rows.",
             InferenceWarning,
         )
-    if "freq_weights" in design.extras or (design.weighted and glm.counts_events()):
+    if "freq_weights" in design.extras or (design.weighted and glm.counts_events):
         yield "Each row is weighted by the number of its cases or trials."
     if any(step.share == 1 and step.low.any() for step in steps):
         yield "A factor that has no base level is compared with its first level."

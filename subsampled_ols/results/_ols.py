@@ -1,5 +1,7 @@
 """The results of least squares."""
 
+from __future__ import annotations  # so that help() shows the short names of types
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +16,8 @@ from subsampled_ols.errors import InferenceWarning
 from subsampled_ols.results._effects import fixef
 from subsampled_ols.results._identity_link import IdentityLinkResults
 from subsampled_ols.results._prediction import own_weights, sum_of_log_weights
-from subsampled_ols.results._summary import Particulars, cost_of_sampling
+from subsampled_ols.results._summary import SummaryParts, cost_of_sampling
+from subsampled_ols.results.adapters._comparisons import compare_classically, compare_lm_test
 
 if TYPE_CHECKING:
     from statsmodels.stats.outliers_influence import OLSInfluence
@@ -49,7 +52,7 @@ class SubsampledOLSResults(IdentityLinkResults):
         """
         sample = self._fit.sample
         if sample.population is not None and not sample.partial:
-            return max(float(sample.population.exact.leftover[0, 0]), 0.0)
+            return max(float(sample.population.least_squares().leftover[0, 0]), 0.0)
         if not sample.exact:
             warn(
                 "Without the full data ssr is an estimate, and its differences between fits mean "
@@ -109,7 +112,7 @@ class SubsampledOLSResults(IdentityLinkResults):
     # Sums of squares. They are those of the fit to all rows, for a sample too.
 
     def _solution(self, what: str) -> Solution:
-        return interop.every_row(self._fit.sample, what).exact
+        return interop.every_row(self._fit.sample, what).least_squares()
 
     def _totals(self, what: str) -> tuple[float, float]:
         """The total sum of squares that R² uses, and the residual one."""
@@ -196,7 +199,7 @@ class SubsampledOLSResults(IdentityLinkResults):
 
     # The summary
 
-    def _particulars(self) -> Particulars:
+    def _summary_parts(self) -> SummaryParts:
         fit, caveats = self._fit, []
         sampled, weighted = not fit.sample.exact, "weights" in fit.design.extras
         mark = " (est.)" if sampled else ""
@@ -218,7 +221,7 @@ class SubsampledOLSResults(IdentityLinkResults):
                 "and the residual std. is that of the other rows. SLEV and FULL include them."
             )
         kind = "" if sampled else "Weighted " if weighted else "Ordinary "
-        return Particulars(
+        return SummaryParts(
             "WLS" if weighted else "OLS",
             f"{kind}least squares",
             measures,
@@ -227,11 +230,11 @@ class SubsampledOLSResults(IdentityLinkResults):
             narrower="residual_aware=True, a larger r",
         )
 
-    # statsmodels' tests and diagnostics, which ``interop`` has it compute
+    # statsmodels' tests and diagnostics
 
     def compare_f_test(self, restricted: object) -> tuple[float, float, float]:
         """The classical F test of a nested model on all rows: F, its p-value, and the df."""
-        return interop.compare_classically(self, restricted, "compare_f_test", "ssr")
+        return compare_classically(self, restricted, "compare_f_test", "ssr")
 
     def compare_lr_test(
         self, restricted: object, large_sample: bool = False
@@ -239,15 +242,15 @@ class SubsampledOLSResults(IdentityLinkResults):
         """The likelihood ratio test of a nested model on all rows."""
         if large_sample:
             return self.compare_lm_test(restricted, use_lr=True)
-        return interop.compare_classically(self, restricted, "compare_lr_test", "llf")
+        return compare_classically(self, restricted, "compare_lr_test", "llf")
 
     def compare_lm_test(
         self, restricted: object, demean: bool = True, use_lr: bool = False
     ) -> tuple[float, float, float]:
         """The Lagrange multiplier test of a nested model on all rows. It builds both matrices."""
-        return interop.compare_lm_test(self, restricted, demean, use_lr)
+        return compare_lm_test(self, restricted, demean, use_lr)
 
-    def get_influence(self) -> "OLSInfluence":
+    def get_influence(self) -> OLSInfluence:
         """statsmodels' ``OLSInfluence``: leverages, Cook's distances and so on. FULL only."""
         return self._twin.unweighted(
             "get_influence", ", or see plots.plot_residuals"

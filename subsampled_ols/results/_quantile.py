@@ -7,7 +7,7 @@ import numpy as np
 from subsampled_ols import interop
 from subsampled_ols.fitting import Quantile, QuantileEstimate
 from subsampled_ols.results._identity_link import IdentityLinkResults
-from subsampled_ols.results._summary import Particulars
+from subsampled_ols.results._summary import SummaryParts
 
 
 class SubsampledQuantRegResults(IdentityLinkResults):
@@ -38,8 +38,8 @@ class SubsampledQuantRegResults(IdentityLinkResults):
     def _error_variance(self) -> float:
         return np.nan  # one quantile says nothing of where an observation will fall
 
-    def _particulars(self) -> Particulars:
+    def _summary_parts(self) -> SummaryParts:
         lines = {"Quantile": f"{self.q:g}", "Bandwidth": f"{self.bandwidth:.4g}"}
         if self._fit.statistics and self.df_model:
             lines["Pseudo R-squared"] = f"{self.prsquared:.4f}"
-        return Particulars("Quantile", "Quantile regression", lines)
+        return SummaryParts("Quantile", "Quantile regression", lines)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.linalg import variances
-from subsampled_ols._helpers.messages import counted, withholding
+from subsampled_ols._helpers.messages import counted
 from subsampled_ols._helpers.types import Array, Terms
 from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import CorrectedFit
@@ -18,13 +18,9 @@ from subsampled_ols.formula import columns_named
 from subsampled_ols.inference import (
     CLUSTERED,
     Inference,
-    clustering_note,
-    few_errors,
-    infer,
     measurements_saved,
     reports_chi2,
     shortfall_note,
-    variance_parts,
 )
 from subsampled_ols.results._effects import summary_lines
 from subsampled_ols.sampling import Subsample
@@ -48,7 +44,7 @@ _ABOUT = {
 
 
 @dataclass(frozen=True)
-class Particulars:
+class SummaryParts:
     """What one kind of result adds to the summary."""
 
     name: str  # in the title
@@ -130,8 +126,8 @@ def _how_drawn(sample: Subsample, estimates: bool) -> str:
 
 def _clusters_cost_little(inference: Inference, sample: Subsample) -> bool:
     """Their pass then takes no longer than the passes that score the rows."""
-    question, clusters = inference.question, inference.covariance.clusters
-    one_way = question.kind == "cluster" and len(question.clusters) == 1
+    request, clusters = inference.request, inference.covariance.clusters
+    one_way = request.kind == "cluster" and len(request.clusters) == 1
     return one_way and sample.scheme.uses_leverage and 0 < (clusters or 0) < sample.r / 4
 
 
@@ -139,11 +135,9 @@ def cost_of_sampling(inference: Inference) -> list[str]:
     sample = inference.fit.sample
     if sample.partial or not (isinstance(sample, Subsample) and sample.full_as_fast):
         return []
-    if inference.question.kind in CLUSTERED and not _clusters_cost_little(inference, sample):
+    if inference.request.kind in CLUSTERED and not _clusters_cost_little(inference, sample):
         return []
-    sampling, data = (
-        variances(inference.fit.coefficients[1], part) for part in variance_parts(inference)
-    )
+    sampling, data = (variances(inference.fit.coefficients[1], part) for part in inference.parts)
     ratios = np.sqrt(1 + sampling[data > 0] / data[data > 0])
     if not len(ratios) or ratios.max() < 1.05:
         return []
@@ -156,7 +150,9 @@ def cost_of_sampling(inference: Inference) -> list[str]:
 
 def _on_proxy(fit: CorrectedFit, inference: Inference) -> list[str]:
     notes = list(fit.correction.agreement)
-    if few_errors(inference, fit.coefficients[1]).any():  # what it saved cannot be told
+    if inference.selection.few_errors(
+        inference, fit.coefficients[1]
+    ).any():  # what it saved cannot be told
         return notes
     span = " to ".join(dict.fromkeys(f"{n:,.0f}" for n in measurements_saved(fit)))
     saved = (
@@ -171,13 +167,15 @@ def _with_and_without(
 ) -> list[list[str]]:
     """The estimates from the measurements alone and the proxy alone, beside the corrected ones."""
     fit = inference.fit
-    if not isinstance(fit, CorrectedFit) or fit.correction.alone is None:
+    if (
+        not isinstance(fit, CorrectedFit)
+        or fit.correction.alone is None
+        or not inference.uncorrected
+    ):
         return []
-    with withholding():  # the corrected fit has given these warnings
-        plain = infer(fit.plain, inference.question)
     columns = {
         "measurements alone": fit.plain.coefficients[0],
-        "std err": np.sqrt(plain.variances(fit.coefficients[1])),
+        "std err": np.sqrt(inference.uncorrected.variances(fit.coefficients[1])),
         "proxy alone": fit.correction.alone,
         "corrected": fit.coefficients[0],
     }
@@ -191,7 +189,7 @@ def _with_and_without(
     return [["", *columns], *map(list, lines)]
 
 
-def _notes(inference: Inference, own: Particulars, warnings: Sequence[str]) -> list[str]:
+def _notes(inference: Inference, own: SummaryParts, warnings: Sequence[str]) -> list[str]:
     sample = inference.fit.sample
     notes = [_ABOUT["absorbed" if sample.design.absorbed else "FULL"]]
     if isinstance(sample, Subsample):
@@ -206,7 +204,7 @@ def _notes(inference: Inference, own: Particulars, warnings: Sequence[str]) -> l
         )
         drawn = [_how_drawn(sample, False)] if isinstance(sample, Subsample) else []
         notes = [_ABOUT[inference.target], read, *drawn]
-    notes += [*sample.segments.remarks, *own.caveats]
+    notes += [*sample.remarks, *own.caveats]
     if inference.covariance.shortfall and inference.covariance.kind == "population":
         notes.append(
             f"{shortfall_note(inference)}. The covariance therefore uses every row's residual. "
@@ -216,7 +214,7 @@ def _notes(inference: Inference, own: Particulars, warnings: Sequence[str]) -> l
         notes += _on_proxy(inference.fit, inference)
     notes += own.remarks
     if inference.clustering_ignored:
-        notes.append(clustering_note(sample))
+        notes.append(inference.selection.clustering_note)
     if isinstance(sample, Subsample) and sample.unmeasured:
         notes.append(
             f"The measurement of {counted(sample.unmeasured, 'planned row')} is missing and was "
@@ -245,7 +243,7 @@ def summarise(
         coefficients.index = list(map(str, xname))
     sampled, covariance = not inference.fit.sample.exact, inference.covariance
     partial = inference.fit.sample.partial
-    response, own = yname or inference.fit.sample.response, results._particulars()
+    response, own = yname or inference.fit.sample.response, results._summary_parts()
     chi2 = reports_chi2(inference)
     test = "chi2" if chi2 else "F-statistic"
     of_slopes = [

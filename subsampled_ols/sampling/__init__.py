@@ -14,7 +14,13 @@ from subsampled_ols.sampling._segments import (
     segments_for,
 )
 from subsampled_ols.sampling.scoring._compare import compare
-from subsampled_ols.sampling.scoring._distribution import Distribution, Mixture, RowScores, Scoring
+from subsampled_ols.sampling.scoring._distribution import (
+    Distribution,
+    Mixture,
+    RowScores,
+    Scoring,
+    Summand,
+)
 from subsampled_ols.sampling.scoring._methods import METHODS
 from subsampled_ols.sampling.scoring._scheme import (
     Scheme,

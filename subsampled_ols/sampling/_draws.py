@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.sampling.scoring._distribution import Distribution, Mixture, RowScores
+from subsampled_ols.sampling.scoring._distribution import Distribution, Mixture, RowScores, Summand
 from subsampled_ols.sources import Block, join
 
 # Keeps our stream apart from default_rng(seed), with which the user may have made the data.
@@ -91,10 +91,11 @@ def _pick(
 def _gather(
     distribution: Distribution,
     picker: Callable[[RowScores, Block | None], _Pick],
+    summand: Summand | None,
     *,
     few: bool = False,
 ) -> _Pick:
-    picks = list(distribution.visit(picker, "Drawing", few=few))
+    picks = list(distribution.visit(picker, "Drawing", summand, few=few))
     blocks = [pick.block for pick in picks if pick.block is not None]
     return _Pick(
         np.concatenate([pick.position for pick in picks]),
@@ -111,7 +112,9 @@ def _pick_by_mass(
     return _pick(scores, block, mixture, hits, np.ones(len(hits)))
 
 
-def with_replacement(distribution: Distribution, r: int, seed: int) -> tuple[Draw, Block | None]:
+def with_replacement(
+    distribution: Distribution, r: int, seed: int, *, summand: Summand | None = None
+) -> tuple[Draw, Block | None]:
     """r independent draws, and their rows if the draw had to read them anyway."""
     mixture, shares = distribution.for_drawing(distribution.mixture)
     edges = np.append(0.0, np.cumsum(shares))
@@ -122,7 +125,7 @@ def with_replacement(distribution: Distribution, r: int, seed: int) -> tuple[Dra
         start: uniform[cuts[k] : cuts[k + 1]] - edges[k]
         for k, start in enumerate(distribution.starts.tolist())
     }
-    pick = _gather(distribution, partial(_pick_by_mass, mixture, masses), few=True)
+    pick = _gather(distribution, partial(_pick_by_mass, mixture, masses), summand, few=True)
     first = np.flatnonzero(np.diff(pick.position, prepend=-1))
     count = np.diff(first, append=len(pick.position))
     return _finish(pick, first, count, float(r), replace=True)
@@ -145,7 +148,12 @@ def _pick_by_priority(
 
 
 def by_priority(
-    distribution: Distribution, r: int, seed: int, mixture: Mixture | None = None
+    distribution: Distribution,
+    r: int,
+    seed: int,
+    mixture: Mixture | None = None,
+    *,
+    summand: Summand | None = None,
 ) -> tuple[Draw, Block | None]:
     """The r rows of highest priority π/u, besides the certain ones."""
     mixture, _ = distribution.for_drawing(mixture or distribution.mixture)
@@ -154,7 +162,8 @@ def by_priority(
     floor = 1 / (1.5 * r + 50) if r < distribution.n - distribution.n_certain else 0.0
     step = 2.0
     while True:
-        pick = _gather(distribution, partial(_pick_by_priority, mixture, seed, ranks, floor))
+        picker = partial(_pick_by_priority, mixture, seed, ranks, floor)
+        pick = _gather(distribution, picker, summand)
         wanted = r + distribution.n_certain
         if len(pick.mark) > wanted or floor == 0:
             break

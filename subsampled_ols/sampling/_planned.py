@@ -35,7 +35,6 @@ class PlannedSample(Subsample):
     fingerprint: str
     aliased: Array
     alias_null: Array
-    measured: Sequence[str] = ()  # the columns of ``rows`` that were added later
     kept: Array | None = None  # which of the plan's rows these are, once some were left out
     cluster: str | None = None  # the column of ``rows`` that gives the ``units``
     study: Study = field(default_factory=Study)
@@ -63,11 +62,6 @@ class PlannedSample(Subsample):
         ):
             groups = np.asarray(groups)[self.kept]
         return super()._codes(self.rows[groups] if isinstance(groups, str) else groups)
-
-    @property
-    def supplied(self) -> bool:
-        """Whether it was drawn elsewhere, so that it has no formula and no positions."""
-        return self.design.formula is None
 
     def part(
         self, kept: Array, unmeasured: Array, known: Mapping[str, Array], **changes: Any

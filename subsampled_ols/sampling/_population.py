@@ -1,13 +1,12 @@
 """The full data as the sampler sees them, with the costly results remembered."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 
-from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.linalg import Solution
 from subsampled_ols.design import DesignData
 from subsampled_ols.errors import _TooFewRowsError
@@ -25,23 +24,26 @@ _MOST_CACHED = 32
 
 class Population:
     segments = SegmentDraw()  # set if these data are a share of others
+    remarks: Sequence[str] = ()  # on how they were read, for the summary
 
     def __init__(self, data: DesignData) -> None:
         self.data = data
         self._distributions: dict[Scheme, Distribution] = {}
         self._edition = data.source.edition
         self._lock = threading.Lock()
+        self._solution: Solution | None = None
 
-    @cached_property
-    def exact(self) -> Solution:
-        """Least squares on all rows."""
-        solution = factor_all_rows(self.data)
-        if not solution.rank and not self.data.design.absorbed:
-            raise _TooFewRowsError("Every column of the design is zero. Check the terms.")
-        return solution
+    def least_squares(self) -> Solution:
+        """Least squares on all rows. The first call makes a pass over them."""
+        if self._solution is None:
+            solution = factor_all_rows(self.data)
+            if not solution.rank and not self.data.design.absorbed:
+                raise _TooFewRowsError("Every column of the design is zero. Check the terms.")
+            self._solution = solution
+        return self._solution
 
     def gram_inverse(self) -> GramInverse:
-        exact, n = self.exact, self.data.n
+        exact, n = self.least_squares(), self.data.n
         coefficients, sigma = None, 0.0
         if self.data.design.response is not None:
             coefficients = exact.coefficients
@@ -84,9 +86,8 @@ class PilotedPopulation(Population):
         self._linear = Population(data)
         self.pilot = cache(partial(pilot, self._linear))
 
-    @cached_property
-    def exact(self) -> Solution:
-        return self._linear.exact
+    def least_squares(self) -> Solution:
+        return self._linear.least_squares()
 
     def _compute(self, scheme: Scheme, sums: bool) -> Distribution:
         if scheme.method == "UNIF" and not scheme.uses_leverage:

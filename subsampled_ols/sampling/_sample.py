@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 
@@ -16,6 +16,7 @@ from subsampled_ols.sampling._gaps import Gaps
 from subsampled_ols.sampling._groups import Groups, cluster_codes, cluster_column
 from subsampled_ols.sampling._population import Population
 from subsampled_ols.sampling._segments import SegmentDraw
+from subsampled_ols.sampling.scoring._distribution import Summand
 from subsampled_ols.sampling.scoring._methods import METHODS
 from subsampled_ols.sampling.scoring._scheme import Scheme, full_as_fast
 
@@ -32,12 +33,21 @@ class Sample:
     response: str
     method: str
     r: int
+    scheme: Scheme = Scheme("UNIF")  # noqa: RUF009 - it is frozen
     seed: int | None = None
     scores: str | None = None  # "exact" or "sketch"
     unreachable: int = 0  # rows of zeros, which the method never draws
     population: Population | None = None
     # If only some segments were read, then n and ``population`` are those of the rows read.
     segments: SegmentDraw = field(default_factory=SegmentDraw)
+    remarks: Sequence[str] = ()  # for the summary
+    chosen_as: str = "FULL"  # or "sample", "plan" or "whole clusters"
+    supplied: bool = False  # whether it was drawn elsewhere, so that it has no seed
+
+    @property
+    def selection(self) -> tuple[str, ...]:
+        """The stages by which the rows were chosen."""
+        return ("share",) * self.partial + (self.chosen_as,)
 
     @property
     def partial(self) -> bool:
@@ -46,7 +56,7 @@ class Sample:
     @property
     def exact(self) -> bool:
         """Whether these are all the rows there are."""
-        return isinstance(self, Census) and not self.partial
+        return self.selection == ("FULL",)
 
     @property
     def default_target(self) -> str:
@@ -80,7 +90,11 @@ def _described(population: Population) -> dict[str, Any]:
     response = data.design.response.name if data.design.response else "y"
     complete = data.n + (data.design.absorbed.singletons if data.design.absorbed else 0)
     sizes = {"n": data.n, "dropped": max(0, data.source.n_rows - data.source.n_empty - complete)}
-    shared = {"population": population, "segments": population.segments}
+    shared = {
+        "population": population,
+        "segments": population.segments,
+        "remarks": population.remarks,
+    }
     return {"design": data.design, "response": response, **shared, **sizes}
 
 
@@ -89,7 +103,7 @@ class Census(Sample):
 
     @classmethod
     def of(cls, population: Population) -> Self:
-        population.exact  # noqa: B018 - its pass counts the complete rows
+        population.least_squares()  # its pass counts the complete rows
         return cls(method="FULL", r=population.data.n, **_described(population))
 
 
@@ -97,7 +111,6 @@ class Census(Sample):
 class Subsample(Sample):
     """Rows of the working design, in memory. A pickled result holds no more than this."""
 
-    scheme: Scheme
     draw: Draw
     index: pd.Index
     x: Array
@@ -109,6 +122,13 @@ class Subsample(Sample):
     gaps: Gaps = field(default_factory=Gaps)
     full_as_fast: bool = False  # whether the exact fit would have cost about the same
     units: Array | None = None  # each row's cluster from 0 up, if whole clusters were drawn
+    measured: Sequence[str] = ()  # the columns that were added to a plan's rows later
+    at_hand: ClassVar[bool] = False  # whether the response of every other row can be read
+
+    @property
+    def counts_certain_rows(self) -> bool:
+        """Whether r includes them, as a plan's does."""
+        return self.chosen_as != "sample"
 
     def by_unit(self, values: Array) -> Array:
         """The sums of these rows over each cluster that was drawn, or else the rows themselves."""
@@ -129,7 +149,7 @@ class Subsample(Sample):
 
     def aliases(self) -> Aliases:
         """It may cost a pass, so it is asked for only if the sample lacks full rank."""
-        exact = self.all_rows("Finding redundant columns").exact
+        exact = self.all_rows("Finding redundant columns").least_squares()
         return ~exact.kept, exact.null
 
     def clusters(self, ways: Sequence[PerRow]) -> Sequence[Array]:
@@ -151,14 +171,27 @@ class DrawnSample(Subsample):
     """Drawn from data that are still at hand."""
 
     population: Population
+    at_hand = True
 
     @classmethod
-    def of(cls, population: Population, scheme: Scheme, r: int, replace: bool, seed: int) -> Self:
+    def of(
+        cls,
+        population: Population,
+        scheme: Scheme,
+        r: int,
+        replace: bool,
+        seed: int,
+        summand: Summand | None = None,
+    ) -> Self:
+        """If the draw has to read the data again, the same pass adds up the ``summand``."""
         data, distribution = population.data, population.distribution(scheme)
-        draw, block = (with_replacement if replace else by_priority)(distribution, r, seed)
+        draw, block = (with_replacement if replace else by_priority)(
+            distribution, r, seed, summand=summand
+        )
         block = block or data.source.take(draw.position, data.rows.columns)
         x, observed = observed_rows(data.design, data.values(block))
         return cls(
+            chosen_as="sample",
             method=scheme.method,
             r=r,
             seed=seed,

@@ -30,7 +30,6 @@ class SegmentDraw:
     unit: str = ""
     seed: int | None = None
     growth: float = 1.0  # the rows of the data over the rows read, or an estimate of that
-    remarks: Sequence[str] = ()  # for the summary
     cautions: Sequence[str] = ()  # warnings
     levels_unread: bool = False  # whether the design has a level that no row read has
     edges: Array = field(default_factory=lambda: np.zeros(1, int))  # of the segments, in those rows

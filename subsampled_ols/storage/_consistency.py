@@ -6,7 +6,7 @@ from types import UnionType
 
 import numpy as np
 
-from subsampled_ols.fitting import Glm, Quantile, estimator_of
+from subsampled_ols.fitting import Glm, Quantile, estimator_from
 from subsampled_ols.formula import MOST_COLUMNS, Design, Factor
 from subsampled_ols.sampling import METHODS, PlannedSample, Study
 
@@ -73,7 +73,7 @@ def _study_checks(study: Study) -> Iterator[bool]:
     yield all(
         names and (isinstance(names, str) or _are(str, names)) for names in study.proxy.values()
     )
-    model = estimator_of(study)
+    model = estimator_from(study.model)
     if isinstance(model, Glm):
         name = model.family if model.parameter is None else f"{model.family}({model.parameter})"
         yield Glm.check((name, model.link), exposed=False).parameter == model.parameter

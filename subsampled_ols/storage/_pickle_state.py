@@ -1,26 +1,30 @@
 """A result as builtins and arrays, so that pickles do not depend on our internal classes."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import fields, replace
 
 from subsampled_ols.errors import DataError
 from subsampled_ols.fitting import (
     CorrectedFit,
     Correction,
-    Estimate,
     Fit,
-    Glm,
-    GlmEstimate,
     Influence,
-    LeastSquares,
-    Quantile,
-    QuantileEstimate,
     SubsampleFit,
+    estimator_from,
+    settings_of,
 )
 from subsampled_ols.formula import Absorbed, Effect, Factor
-from subsampled_ols.inference import Covariance, Deletions, Inference, PopulationMeat, Question
-from subsampled_ols.sampling import METHODS, Census, Gaps, Scheme, SegmentDraw, Subsample
+from subsampled_ols.inference import (
+    Covariance,
+    Deletions,
+    Inference,
+    PopulationMeat,
+    Request,
+    inference_of,
+    selection_of,
+)
+from subsampled_ols.sampling import METHODS, Census, Gaps, Sample, Scheme, SegmentDraw, Subsample
 from subsampled_ols.sources import Codebook
+from subsampled_ols.storage._migrations import migrated
 from subsampled_ols.storage._schema import (
     DRAW,
     FACTOR,
@@ -32,41 +36,23 @@ from subsampled_ols.storage._schema import (
     write_facts,
 )
 
-VERSION = 3
-
-_ESTIMATE = (
-    "coefficients theta root aliased alias_null sample_null constant scale spread mean_weight "
-    "model_based cautions"
+VERSION = 4
+_FACTS = Schema(Sample, "chosen_as supplied remarks")
+_ROWS = Schema(Subsample, "index x y prior offset full_as_fast").added(
+    units=None, frequency=1.0, measured=()
 )
-# By the estimator's name: its own schema, and that of its estimate.
-_ESTIMATORS: dict[str, tuple[Schema[Any], Schema[Any]]] = {
-    "OLS": (Schema(LeastSquares, ""), Schema(Estimate, _ESTIMATE)),
-    "GLM": (
-        Schema(Glm, "family link").added(parameter=None, scale=None, eql=False),
-        Schema(GlmEstimate, _ESTIMATE, nuisance="mean_response").added(
-            dispersion=1.0, separation="", frequency=None
-        ),
-    ),
-    "Quantile": (
-        Schema(Quantile, "q"),
-        Schema(QuantileEstimate, _ESTIMATE, nuisance="bandwidth", auxiliary="log_spread").added(
-            wide_share=0.0, wide_factor=1.0
-        ),
-    ),
-}
-_ROWS = Schema(Subsample, "index x y prior offset full_as_fast").added(units=None, frequency=1.0)
 _COVARIANCE = Schema(
     Covariance,
     "kind total parts clusters effective_clusters shortfall understated replaced eventless",
 )
-_OPTIONS = Schema(Question, "use_t use_correction df_correction")
+_OPTIONS = Schema(Request, "use_t use_correction df_correction")
 _CONTROL = Schema(Influence, "whitened residual leverage variance")
 _CORRECTION = Schema(Correction, "step").added(
     unseen=None, chances=None, far_out=None, alone=None, agreement=()
 )
-_SEGMENTS = Schema(
-    SegmentDraw, "read total unit seed growth remarks cautions levels_unread edges"
-).added(origins=None, lacking=(), uneven=False)
+_SEGMENTS = Schema(SegmentDraw, "read total unit seed growth cautions levels_unread edges").added(
+    origins=None, lacking=(), uneven=False
+)
 _DELETIONS = Schema(Deletions, "steps kind alone too_skewed")
 _ABSORBED = Schema(Absorbed, "slack noise singletons total weight")
 _MEAT = Schema(PopulationMeat, "sampling data per_draw plain curvature")
@@ -109,8 +95,7 @@ def _read_absorbed(stored: Stored) -> Absorbed:
 
 
 def to_state(inference: Inference) -> Stored:
-    fit, question, rows = inference.fit, inference.question, None
-    (of_estimator, of_estimate), correction = _ESTIMATORS[fit.estimator.name], None
+    fit, request, rows, correction = inference.fit, inference.request, None, None
     if isinstance(fit, CorrectedFit):
         control = _CONTROL.write(fit.correction.control)
         correction = _CORRECTION.write(fit.correction) | {"control": control}
@@ -119,55 +104,26 @@ def to_state(inference: Inference) -> Stored:
         draw = DRAW.write(fit.sample.draw)
         rows = _ROWS.write(fit.sample) | {
             "draw": draw,
-            "groups": question.clusters,
+            "groups": request.clusters,
             "gaps": tuple(fit.sample.gaps),
         }
     return {
         "version": VERSION,
         "design": write_design(fit.design, _write_factor),
         "absorbed": _write_absorbed(fit),
-        "facts": write_facts(fit.sample),
-        "estimator": {"name": fit.estimator.name, **of_estimator.write(fit.estimator)},
-        "estimate": of_estimate.write(fit.estimate) | {"statistics": dict(fit.statistics)},
+        "facts": write_facts(fit.sample) | _FACTS.write(fit.sample),
+        "estimator": settings_of(fit.estimator),
+        "estimate": vars(fit.estimate),
+        "statistics": dict(fit.statistics),
         "sample": rows,
-        "target": question.target,
+        "target": request.target,
         "covariance": _COVARIANCE.write(inference.covariance),
         "correction": correction,
-        "asked": question.kind,
-        "options": _OPTIONS.write(question),
-        "meat": question.meat and _MEAT.write(question.meat),
+        "asked": request.kind,
+        "options": _OPTIONS.write(request),
+        "meat": request.meat and _MEAT.write(request.meat),
         "segments": _SEGMENTS.write(fit.sample.segments),
-        "deletions": question.deletions and _DELETIONS.write(question.deletions),
-    }
-
-
-def _from_version_1(state: Stored) -> Stored:
-    estimate, covariance, rows = state["estimate"], state["covariance"], state["sample"]
-    checks = {
-        "effective_clusters": None,
-        "shortfall": 0.0,
-        "understated": (),
-        "replaced": None,
-        "eventless": (),
-    }
-    later: Stored = {"mean_weight": 1.0, "model_based": None, "cautions": (), "statistics": {}}
-    return state | {
-        "estimate": estimate | later | {"coefficients": estimate["root"] @ estimate["theta"]},
-        "sample": rows
-        and rows
-        | {
-            "gaps": ((), 0.0),
-            "full_as_fast": False,
-            "prior": 1.0,
-            "offset": 0.0,
-            "groups": () if rows["groups"] is None else [rows["groups"]],
-        },
-        "covariance": covariance | checks,
-        "asked": "cluster" if covariance["clustering_ignored"] else covariance["kind"],
-        "meat": None,
-        "estimator": {"name": "OLS"},
-        "correction": None,
-        "options": {"use_t": None, "use_correction": True, "df_correction": True},
+        "deletions": request.deletions and _DELETIONS.write(request.deletions),
     }
 
 
@@ -177,11 +133,10 @@ def from_state(state: Stored) -> Inference:
             f"This result was pickled in format {state['version']}, by a newer subsampled_ols. "
             "Upgrade the package to open it."
         )
-    state = _from_version_1(state) if state["version"] == 1 else state
-    state = {"segments": _SEGMENTS.write(SegmentDraw()), "deletions": None} | state  # version 2
+    state = migrated(state)
     covariance, rows = _COVARIANCE.read(state["covariance"]), state["sample"]
     meat = state["meat"] and _MEAT.read(state["meat"])
-    question = Question(
+    request = Request(
         state["target"],
         state["asked"],
         rows["groups"] if rows else (),
@@ -189,25 +144,25 @@ def from_state(state: Stored) -> Inference:
         deletions=state["deletions"] and _DELETIONS.read(state["deletions"]),
         **_OPTIONS.arguments(state["options"]),
     )
-    return Inference(_read_fit(state), question, covariance)
+    return inference_of(selection_of(_read_fit(state)), request, covariance)
 
 
 def _read_fit(state: Stored) -> Fit:
-    of_estimator, of_estimate = _ESTIMATORS[state["estimator"]["name"]]
-    estimator, estimate = of_estimator.read(state["estimator"]), of_estimate.read(state["estimate"])
+    estimator, stored = estimator_from(state["estimator"]), state["estimate"]
+    names = stored.keys() & {part.name for part in fields(estimator.estimate_type)}
+    estimate = estimator.estimate_type(**{name: stored[name] for name in names})
     facts, rows = state["facts"], state["sample"]
-    shared = SAMPLE.arguments(facts)
-    shared["segments"] = _SEGMENTS.read(state["segments"])
+    shared = SAMPLE.arguments(facts) | _FACTS.arguments(facts)
+    shared["segments"] = _SEGMENTS.read(state["segments"]) if state["segments"] else SegmentDraw()
     shared["design"] = read_design(state["design"], _read_factor)
     if rows is None:
-        statistics = state["estimate"]["statistics"]
-        if absorbed := state.get("absorbed"):
+        if absorbed := state["absorbed"]:
             shared["design"] = replace(shared["design"], absorbed=_read_absorbed(absorbed))
-        stored = {
-            "stored_statistics": statistics,
+        kept = {
+            "stored_statistics": state["statistics"],
             "stored_effects": absorbed["values"] if absorbed else (),
         }
-        return Fit(Census(**shared), estimator, estimate, **stored)
+        return Fit(Census(**shared), estimator, estimate, **kept)
     scheme = Scheme(
         facts["method"] if facts["method"] in METHODS else "UNIF",
         leverage_mix=facts["leverage_mix"],
@@ -218,7 +173,7 @@ def _read_fit(state: Stored) -> Fit:
     sample = _ROWS.read(
         rows, scheme=scheme, draw=draw, unmeasured=unmeasured, gaps=Gaps(*rows["gaps"]), **shared
     )
-    fit = SubsampleFit.of(sample, estimator, estimate, sample.x @ estimate.root)
+    fit = SubsampleFit.of(sample, estimator, estimate)
     if (stored := state["correction"]) is None:
         return fit
     return CorrectedFit.by(fit, _CORRECTION.read(stored, control=_CONTROL.read(stored["control"])))

@@ -157,6 +157,8 @@ def _open(path: Path, *, limited: bool) -> PlannedSample:
         scheme=_SCHEME.read(plan["recipe"]),
         draw=DRAW.read(plan["draw"]),
         study=_STUDY.read(plan.get("study", {})),
+        chosen_as="plan" if plan.get("units") is None else "whole clusters",
+        supplied=plan["design"]["formula"] is None,
         rows=rows,
         index=rows.index,
         y=np.full(len(rows), np.nan),

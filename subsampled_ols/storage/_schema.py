@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, Generic, Self, TypeAlias, TypeVar
 
 from subsampled_ols.formula import Design, Factor, Subterm
-from subsampled_ols.sampling import Draw, Sample, Scheme, Subsample
+from subsampled_ols.sampling import Draw, Sample, Subsample
 
 T = TypeVar("T")
 Stored: TypeAlias = dict[str, Any]  # a record as a file holds it: builtins and arrays
@@ -63,7 +63,7 @@ def read_design(stored: Stored, read_factor: Callable[[Stored], Factor]) -> Desi
 
 
 def write_facts(sample: Sample) -> Stored:
-    scheme = sample.scheme if isinstance(sample, Subsample) else Scheme(sample.method)
+    scheme = sample.scheme
     return SAMPLE.write(sample) | {
         "leverage_mix": scheme.leverage_mix,
         "focused": scheme.focus is not None,

@@ -169,6 +169,14 @@ def test_tools_that_refit_never_sample():
     assert found.model.__class__ is SubsampledOLS
 
 
+def test_to_statsmodels_gives_its_own_result_with_our_covariance():
+    found = smols("y ~ x + z", DATA, cov_type="HC1").to_statsmodels()
+    assert type(found.model) is sm.OLS
+    assert_same(found.bse, smf.ols("y ~ x + z", DATA).fit(cov_type="HC1").bse)
+    with pytest.raises(DataError, match="method='FULL'"):
+        smols("y ~ x + z", DATA, r=200, rng=0).to_statsmodels()
+
+
 def test_a_result_also_stands_for_the_unfitted_model():
     found, expected = smols(cells.FORMULA, DATA), smf.ols(cells.FORMULA, DATA)
     cell = "mod.exog, mod.endog, mod.exog_names, mod.endog_names, mod.formula, mod.data.orig_exog"

@@ -24,7 +24,7 @@ from subsampled_ols import (
     smquantreg,
 )
 from subsampled_ols._cli import main
-from subsampled_ols.inference.covariances import _segments
+from subsampled_ols.inference.influences import _segment_sums
 from tests.support import assert_same_fit
 
 M, ROWS = 320, 60
@@ -62,7 +62,7 @@ def rows_read(fit):
 def test_the_covariance_is_that_of_leaving_out_segments(
     path, monkeypatch, blocks, long_cells, block_rows
 ):
-    monkeypatch.setattr(_segments, "_LONG_CELLS", long_cells)
+    monkeypatch.setattr(_segment_sums, "_LONG_CELLS", long_cells)
     blocks(block_rows)
     fit = smols(
         "y ~ x + g", path, fraction=0.2, weights="w", subset="w > 1.1", target="full", rng=1

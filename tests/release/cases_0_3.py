@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-from subsampled_ols import SamplePlan, plan_sample, smglm, smols, smquantreg
+from subsampled_ols import SamplePlan, plan_sample, smglm, smols
 from tests.release import cases, cases_0_2
 
 FOLDER = cases.FOLDER.parent / "0.3.0"

@@ -11,6 +11,7 @@ import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
+from subsampled_ols.inference.covariances import _classical
 
 from subsampled_ols import (
     DataError,
@@ -22,7 +23,6 @@ from subsampled_ols import (
     smols,
 )
 from subsampled_ols._helpers import progress as progress_module
-from subsampled_ols.inference.covariances import _classical
 from subsampled_ols.sampling.scoring import _distribution
 from subsampled_ols.sources.arrow import _readers
 from subsampled_ols.sources.csv import _parser

@@ -94,14 +94,3 @@ def doubts_about_bars(formula: str) -> list[str]:
         "Beside a comparison '|' is Python's bitwise or, so no effects are absorbed. For fixed "
         "effects write as in 'y ~ I(year > 2005) | firm', and for a logical or I((a > 1) | b)."
     ]
-
-
-def refuse_effects(formula: str, what: str, instead: str = "") -> None:
-    """``what`` cannot go with them. ``instead`` is the nearest thing besides dummies."""
-    if effects := split_effects(formula)[1]:
-        dummies = ":".join(f"C({code})" for code in effects[0])
-        raise FormulaError(
-            f"Absorbed effects ('|') are for the exact least squares fit, not for {what}. "
-            f"{instead}If the factors have at most some hundreds of levels, write them as terms "
-            f"in place of '|', as in '+ {dummies}'."
-        )

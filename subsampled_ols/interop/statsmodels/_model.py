@@ -23,7 +23,7 @@ from subsampled_ols.interop._refusals import (
     not_with_effects,
     require_room,
 )
-from subsampled_ols.interop.statsmodels._counterparts import COUNTERPARTS
+from subsampled_ols.interop.statsmodels._counterparts import COUNTERPARTS, Counterpart
 from subsampled_ols.sampling import Population
 
 _FEWER_ROWS = "Use the tool with method='FULL' on a uniform subset of the rows."
@@ -62,7 +62,14 @@ class _Whole:
 
     def __init__(self, data: DesignData, estimator: Estimator) -> None:
         self._data, self._estimator = data, estimator
-        self._counterpart = COUNTERPARTS[estimator.name]
+
+    @property
+    def _counterpart(self) -> Counterpart:
+        if (name := self._estimator.name) not in COUNTERPARTS:
+            raise UnavailableError(
+                f"statsmodels has no {name} model. Use this result's own methods."
+            )
+        return COUNTERPARTS[name]
 
     @property
     def model_class(self) -> type:

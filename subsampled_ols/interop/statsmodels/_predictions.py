@@ -12,11 +12,10 @@ from subsampled_ols._helpers.types import Array, Data
 from subsampled_ols.errors import DataError, InferenceWarning, OptionError
 from subsampled_ols.inference import Inference, Reference
 from subsampled_ols.interop._matrices import design_rows
+from subsampled_ols.interop.statsmodels._twin import Twin
 
 if TYPE_CHECKING:
     from statsmodels.regression.linear_model import PredictionResults
-
-    from subsampled_ols.results import BaseResults
 
 
 def _distribution(inference: Inference) -> dict[str, object]:
@@ -58,7 +57,7 @@ def _without_formula(twin: Any) -> Any:
 
 
 def delta_predictions(
-    results: "BaseResults",
+    twins: Twin,
     exog: Data | None,
     transform: bool,
     linear: Array | None,
@@ -68,13 +67,13 @@ def delta_predictions(
     y_values: ArrayLike | None,
 ) -> Any:
     """statsmodels' predictions by the delta method. ``linear`` holds the new rows' predictors."""
-    what, fit = "get_prediction with which= or average=", results._fit
+    what, fit = "get_prediction with which= or average=", twins.inference.fit
     which = choice("which", which, ["mean", "linear", "var_unscaled", "var", "prob"])
     options: dict[str, Any] = {"which": which, "average": average, "agg_weights": agg_weights}
     if which in ("var", "prob"):
-        twin, options["y_values"] = results._twin.poisson(f"which={which!r}"), y_values
+        twin, options["y_values"] = twins.poisson(f"which={which!r}"), y_values
     else:
-        twin = results._twin.results(what, ", or use get_margeff()")
+        twin = twins.results(what, ", or use get_margeff()")
     grouped = (
         average and agg_weights is None and {"freq_weights", "trials"} & set(fit.design.extras)
     )

@@ -26,9 +26,8 @@ def apparent_class(ours: type, inference: Inference | None) -> type:
     ``linear_reset`` and other tools insist on an instance of statsmodels' wrapper of results.
     Deriving from that outright would make importing this package slow.
     """
-    if inference is None:
+    if inference is None or not (theirs := COUNTERPARTS.get(inference.fit.estimator.name)):
         return ours
-    theirs = COUNTERPARTS[inference.fit.estimator.name]
     wrapper = getattr(sys.modules.get(theirs.module), theirs.wrapper, None)
     return ours if wrapper is None else _derived(ours, wrapper)
 
@@ -37,10 +36,10 @@ class Twin:
     """In a refusal, ``what`` names the tool that was asked for, and ``instead`` ends the advice."""
 
     def __init__(self, inference: Inference, model: StatsmodelsModel | ModelDescription) -> None:
-        self._inference, self._model = inference, model
+        self.inference, self._model = inference, model
 
     def results(self, what: str, instead: str = "") -> Any:
-        if not (sample := self._inference.fit.sample).exact:
+        if not (sample := self.inference.fit.sample).exact:
             raise needs_full(what, instead, sample)
         if isinstance(self._model, ModelDescription):
             raise needs_data(what)
@@ -51,10 +50,10 @@ class Twin:
         return self._adjusted(self._model._in_memory().fitted)
 
     def _adjusted(self, fitted: Any) -> Any:
-        fit, covariance = self._inference.fit, self._inference.covariance
-        twin, reference = copy.copy(fitted._results), Reference.of(self._inference).joint
+        fit, covariance = self.inference.fit, self.inference.covariance
+        twin, reference = copy.copy(fitted._results), Reference.of(self.inference).joint
         twin._cache, twin.use_t = {}, reference.use_t
-        if covariance.kind != "nonrobust" or not fit.estimator.has_exact_tests():
+        if covariance.kind != "nonrobust" or not fit.estimator.linear:
             loadings = fit.design.user_columns(fit.estimate.root)
             twin.cov_params_default = loadings @ covariance.total @ loadings.T
             twin.cov_type, twin.df_resid_inference = covariance.kind, reference.df
@@ -64,7 +63,7 @@ class Twin:
         """The result of ``smf.poisson``, which has tools that ``smf.glm`` lacks."""
         from statsmodels.discrete.discrete_model import Poisson
 
-        fit, glm = self._inference.fit, self.results(what)
+        fit, glm = self.inference.fit, self.results(what)
         if fit.design.weighted or replace(cast(Glm, fit.estimator), scale=None) != Glm(
             "poisson", "log"
         ):
@@ -79,7 +78,7 @@ class Twin:
         from statsmodels.regression.linear_model import OLS
 
         twin = self.results(what, instead)
-        if "weights" not in self._inference.fit.design.extras:
+        if "weights" not in self.inference.fit.design.extras:
             return twin
         data, root = twin.model.data, twin.model.weights**0.5
         return OLS(data.orig_endog.mul(root, axis=0), data.orig_exog.mul(root, axis=0)).fit()

@@ -73,7 +73,7 @@ def mean_squared_errors(totals: Array, sums: Array, r: int) -> Array:
 
 
 def compare(population: Population, r: int, shrinkage: float) -> Comparison:
-    data, exact = population.data, population.exact
+    data, exact = population.data, population.least_squares()
     layout = Layout(data.design, response=False, dense=not exact.well_conditioned)
     quadratic = leverage_map(layout, exact.root, data.design.user_columns(exact.root))
     sizes = _Sizes(quadratic, shrinkage, data.n, exact.rank)

@@ -234,7 +234,6 @@ class Distribution:
                 "probabilities. Check for columns that are all zero or enormous, and the focus."
             )
         self.mixture = self.mixed(scheme.leverage_mix)
-        self._shared: Summand | None = None
         self._shared_sum: list[Array] | None = None
 
     def mixed(self, share: float) -> Mixture:
@@ -258,14 +257,20 @@ class Distribution:
         return self.for_drawing(self.mixture)[0]
 
     def visit(
-        self, function: Callable[[RowScores, Block | None], T], label: str, *, few: bool = False
+        self,
+        function: Callable[[RowScores, Block | None], T],
+        label: str,
+        summand: Summand | None = None,
+        *,
+        few: bool = False,
     ) -> Iterator[T]:
         """A function of each block's scores, and of the block if that had to be read again.
 
-        With ``few`` it may only locate masses, and ask for the probabilities of some rows.
+        With ``few`` it may only locate masses, and ask for the probabilities of some rows. A pass
+        over files also adds up the ``summand``, and keeps that for ``shared_total``.
         """
-        waiting = self._shared_sum is None and not self.data.source.resident
-        summand = self._shared if waiting else None
+        if self._shared_sum is not None or self.data.source.resident:
+            summand = None
         if self._stored and summand is None:
             yield from ordered_map(lambda scores: function(scores, None), self._stored)
             return
@@ -305,11 +310,8 @@ class Distribution:
             add_pieces, self.data.rows.map(job, "Covariance", self._block_rows, add_pieces)
         )
 
-    def share(self, summand: Summand) -> None:
-        """Name the one sum that every sample will need, so that the draw's pass can compute it."""
-        self._shared = summand
-
     def shared_total(self, summand: Summand) -> list[Array]:
+        """The one sum that every sample needs. It is computed once."""
         if self._shared_sum is None:
             self._shared_sum = self.total(summand)
         return self._shared_sum

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from typing import Self
 
+from subsampled_ols._combinations import require_supported
 from subsampled_ols._helpers.checks import OPTIMISERS, check_flag, check_fraction
 from subsampled_ols._helpers.messages import choice
 from subsampled_ols._helpers.types import Contrasts
 from subsampled_ols.design import Layout
 from subsampled_ols.errors import OptionError
-from subsampled_ols.formula import Design, functions_named, refuse_effects
+from subsampled_ols.formula import Design, functions_named
 from subsampled_ols.sampling.scoring._methods import METHODS
 
 DEFAULT_MIX = 0.1
@@ -93,23 +94,25 @@ class ScoringOptions:
             raise OptionError("FULL does not sample, so leave out the options that change scores.")
         return self
 
-    def scheme(self, design: Design) -> Scheme:
-        refuse_effects(design.formula or "", "a sampling method")
+    def favours_residuals(self, seeks_residuals: bool) -> bool:
+        """With ``seeks_residuals`` the method "auto" does so unasked."""
+        return self.residual_aware or (seeks_residuals and self.method == "auto")
+
+    def scheme(self, design: Design, *, seeks_residuals: bool = False) -> Scheme:
+        require_supported({"sample"}, design.formula)
         if self.method == "FULL":
             raise OptionError(
                 "FULL uses every row, so it has no probabilities. Name a sampling method."
             )
-        if self.residual_aware:
+        if aware := self.favours_residuals(seeks_residuals):
             design.require_response()
         focus = None
         if self.focus is not None:
             focus = tuple(map(tuple, functions_named(design, self.focus).tolist()))
         mix = self.leverage_mix
         if mix is None:
-            tuned = self.method == "auto" or focus is not None or self.residual_aware
+            tuned = self.method == "auto" or focus is not None or aware
             mix = DEFAULT_MIX if tuned else 0.0
         method = self.method if self.method != "auto" else "RL" if focus is None else "IC"
         scores = "sketch" if method == "ALEV" else self.scores
-        return Scheme(
-            method, scores, self.shrinkage, mix, self.certain_leverage, focus, self.residual_aware
-        )
+        return Scheme(method, scores, self.shrinkage, mix, self.certain_leverage, focus, aware)

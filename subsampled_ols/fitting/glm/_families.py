@@ -10,7 +10,7 @@ import numpy as np
 from subsampled_ols._helpers.messages import choice
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import OptionError
-from subsampled_ols.fitting._links import POWERS, link_named
+from subsampled_ols.fitting.glm._links import POWERS, link_named
 
 
 class Family(NamedTuple):

@@ -11,8 +11,9 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import build
 from subsampled_ols.fitting import Influence, SubsampleFit, fit_sample
 from subsampled_ols.formula import Values
-from subsampled_ols.inference._records import Covariance, Question
-from subsampled_ols.inference.covariances._all_rows import BlockFit, classical
+from subsampled_ols.inference._records import Covariance, Request
+from subsampled_ols.inference.influences._blocks import BlockFit
+from subsampled_ols.inference.influences._streamed import StreamedInfluences
 from subsampled_ols.sampling import Census, Draw, Mixture, RowScores
 from subsampled_ols.sources import Block
 
@@ -41,15 +42,15 @@ def _pieces(
     return rows.pieces(block, theorem(omega, rows.influence(block)))
 
 
-def asymptotic(fit: SubsampleFit, question: Question) -> Covariance:
+def asymptotic(fit: SubsampleFit, request: Request) -> Covariance:
     sample, population = fit.sample, fit.sample.all_rows("cov_type='asymptotic'")
     full = fit_sample(Census.of(population), fit.estimator)
     rows = BlockFit(full, "cov_type='asymptotic'")
     # σ² can stand in for e² only if π does not depend on e.
-    theorem = theorem_3 if question.target == "ols" or sample.scheme.residual_aware else theorem_1
+    theorem = theorem_3 if request.target == "ols" or sample.scheme.residual_aware else theorem_1
     distribution = population.distribution(sample.scheme)
     pieces = distribution.total(partial(_pieces, rows, theorem, distribution.drawn, sample.draw))
-    meats = rows.grams(pieces)[0], classical(full, question).total
+    meats = rows.grams(pieces)[0], StreamedInfluences(full).outer("nonrobust", request)
     # They describe the full data's θ; the sample's is a linear function of that.
     change = (
         (fit.influence.whitened.T * (sample.draw.weight * fit.terms.curvature))
@@ -57,4 +58,4 @@ def asymptotic(fit: SubsampleFit, question: Question) -> Covariance:
         @ full.estimate.root
     )
     sampling, data = (change @ part @ change.T for part in meats)
-    return Covariance("asymptotic", question.total(sampling, data), (sampling, data))
+    return Covariance("asymptotic", request.total(sampling, data), (sampling, data))

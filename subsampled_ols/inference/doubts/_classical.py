@@ -7,7 +7,7 @@ import numpy as np
 
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Layout, observed_rows
-from subsampled_ols.fitting import Fit
+from subsampled_ols.fitting import Fit, leverage_weight
 from subsampled_ols.formula import Values, evaluate
 from subsampled_ols.inference._records import Covariance
 from subsampled_ols.sampling import small_enough_for_full
@@ -51,8 +51,8 @@ def _rows(fit: Fit, values: Values) -> tuple[Array, Array, Array]:
     estimate, loadings = fit.estimate, np.nan_to_num(fit.coefficients[1])
     x, observed = observed_rows(fit.design, values)
     terms = fit.estimator.terms(observed, x @ estimate.lines(), estimate)
-    whitened, cases = x @ estimate.root, np.broadcast_to(observed.frequency, len(x))
-    leverage = np.einsum("ij,ij->i", whitened, whitened) * fit.estimator.leverage_weight(terms)
+    whitened, cases = x @ estimate.score_root, np.broadcast_to(observed.frequency, len(x))
+    leverage = np.einsum("ij,ij->i", whitened, whitened) * leverage_weight(fit.estimator, terms)
     variance = np.maximum(estimate.scale * terms.variance, np.finfo(float).tiny ** 0.5)
     kept = (1 - leverage / cases) * (1 - fit.design.absorbed_rank / fit.cases)
     squares = terms.residual**2 / (cases * variance * np.maximum(kept, 0.01))

@@ -49,7 +49,7 @@ def summary2(
     for name in _SUMMARISED:
         with suppress(DataError):  # as with the likelihood of a sample
             setattr(shown, name, getattr(results, name))
-    title = title or f"Results: {'Subsampled ' * sampled}{results._particulars().long_name}"
+    title = title or f"Results: {'Subsampled ' * sampled}{results._summary_parts().long_name}"
     summary.add_base(shown, check_share("alpha", alpha), float_format, title, xname, yname)
     if sampled:
         estimates = r"^(.*R-squared.*|Scale):$"

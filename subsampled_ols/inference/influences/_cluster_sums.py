@@ -12,13 +12,12 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Grouped, Layout, Linear, build
 from subsampled_ols.fitting import Fit
 from subsampled_ols.formula import Effect, Values
-from subsampled_ols.inference.covariances._all_rows import BlockFit
+from subsampled_ols.inference.influences._base import Grouping, effective
+from subsampled_ols.inference.influences._blocks import BlockFit
 from subsampled_ols.sampling import Groups, Way
 from subsampled_ols.sources import Block
 
 _RUN_CELLS = 2**20
-
-Grouping = Sequence[int]  # the numbers of some ways, whose intersections are the clusters
 
 
 class ClusterCodes:
@@ -147,24 +146,12 @@ def sum_by_cluster(
     return list(job.finish(iter(reduce(add_tallies, parts))))
 
 
-def clustered_rows(fit: Fit, ways: Sequence[Way]) -> tuple[BlockFit, ClusterCodes]:
-    rows = BlockFit(fit, "Clustering a FULL fit")
-    return rows, ClusterCodes(rows, ways)
-
-
 def scores_by_label(census: Fit, ways: Sequence[Way]) -> tuple[dict[Hashable, int], Array]:
     """Each cluster's place, and the sums of scores in that order."""
-    rows, codes = clustered_rows(census, ways)
+    codes = ClusterCodes(rows := BlockFit(census, "A proxy"), ways)
     (sums,) = sum_by_cluster(rows, codes, [range(len(ways))], np.empty(0))
     places = {label: place for place, label in enumerate(codes.labels(sums.keys))}
     return places, np.vstack(list(sums.scores()))
-
-
-def effective(shares: Array) -> Array:
-    """(Σγ)²/Σγ², the effective number of clusters, for each column of shares."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        shares = shares / shares.sum(axis=0)
-        return 1 / np.einsum("ij,ij->j", shares, shares)
 
 
 def _from_means(contrast: Array) -> Array:

@@ -11,8 +11,7 @@ from subsampled_ols._helpers.types import Array, Data
 from subsampled_ols.errors import DataError, OptionError
 from subsampled_ols.fitting import Fit
 from subsampled_ols.formula import Design, columns_of
-from subsampled_ols.interop._matrices import design_rows
-from subsampled_ols.interop._refusals import require_room
+from subsampled_ols.interop import design_rows, require_room
 from subsampled_ols.sources import open_source
 
 if TYPE_CHECKING:

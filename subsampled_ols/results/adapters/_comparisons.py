@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from subsampled_ols._helpers.checks import check_share
 from subsampled_ols._helpers.messages import nearest, warn
 from subsampled_ols.errors import InferenceWarning, InputTypeError, OptionError
-from subsampled_ols.interop._design_info import design_info
+from subsampled_ols.interop import design_info
 
 if TYPE_CHECKING:
     from subsampled_ols.results import BaseResults

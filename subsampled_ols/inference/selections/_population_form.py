@@ -8,6 +8,7 @@ serves to check HC3.
 
 from dataclasses import replace
 from functools import partial, reduce
+from typing import cast
 
 import numpy as np
 
@@ -16,10 +17,20 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Submatrix, add_pieces, build, strips
 from subsampled_ols.fitting import Estimator, Fit, SubsampleFit, fit_sample
 from subsampled_ols.formula import Values
-from subsampled_ols.inference._records import Covariance, PopulationMeat, Question
-from subsampled_ols.inference.covariances._all_rows import BlockFit
-from subsampled_ols.inference.covariances._sandwich import row_weights, sandwich, squared_error
-from subsampled_ols.sampling import Census, Distribution, Mixture, Population, RowScores, Scheme
+from subsampled_ols.inference._covariances import sandwich
+from subsampled_ols.inference._records import ROBUST, Covariance, PopulationMeat, Request
+from subsampled_ols.inference.influences._base import squared_error
+from subsampled_ols.inference.influences._blocks import BlockFit
+from subsampled_ols.inference.influences._held import HeldInfluences
+from subsampled_ols.sampling import (
+    Census,
+    Distribution,
+    Mixture,
+    Population,
+    RowScores,
+    Scheme,
+    Summand,
+)
 from subsampled_ols.sources import Block
 
 _PURPOSE = "cov_type='population'"
@@ -84,12 +95,24 @@ def _full_fit(population: Population, estimator: Estimator) -> tuple[Fit, BlockF
     return full, BlockFit(full, _PURPOSE)
 
 
-def share_population_pass(population: Population, scheme: Scheme, estimator: Estimator) -> None:
-    """Call it before the draw. The full fit's sums are the same for every sample."""
+def wants_population_meat(scheme: Scheme, kind: str | None) -> bool:
+    """UNIF and PL are chosen for their speed, so they make no further pass unless asked to."""
+    return kind == "population" or (scheme.uses_leverage and kind in (None, *ROBUST))
+
+
+def _has_full_fit(estimator: Estimator, distribution: Distribution) -> bool:
+    """Whether the pass behind these scores gave the estimate from all rows as well."""
+    return estimator.linear and not distribution.scorer.sketched
+
+
+def population_summand(
+    population: Population, scheme: Scheme, estimator: Estimator
+) -> Summand | None:
+    """The sums that are the same for every sample, if they remain for the draw's pass to add up."""
     distribution = population.distribution(scheme)
-    if estimator.found_while_scoring(distribution) and distribution.residual_sums is None:
-        rows = _full_fit(population, estimator)[1]
-        distribution.share(partial(_summand, rows, distribution.drawn, 0.0))
+    if not _has_full_fit(estimator, distribution) or distribution.residual_sums is not None:
+        return None
+    return partial(_summand, _full_fit(population, estimator)[1], distribution.drawn, 0.0)
 
 
 def _from_full_fit(fit: SubsampleFit, distribution: Distribution) -> tuple[list[Array], Array]:
@@ -103,7 +126,7 @@ def _from_full_fit(fit: SubsampleFit, distribution: Distribution) -> tuple[list[
     else:
         grams = rows.grams(distribution.residual_sums)
         grams[0] = grams[0] / distribution.drawn.by_score
-    change = (population.exact.upper @ fit.estimate.root).T
+    change = (population.least_squares().upper @ fit.estimate.root).T
     sums = [change @ part @ change.T for part in grams]
     predictor = fit.sample.x @ full.estimate.coefficients
     residual = fit.estimator.terms(fit.sample.observed, predictor, full.estimate).residual
@@ -125,10 +148,11 @@ def _from_own_fit(fit: SubsampleFit, distribution: Distribution) -> tuple[list[A
     return [*sums, np.eye(len(sums[0]))], influence.residual
 
 
-def population_meat(fit: SubsampleFit) -> PopulationMeat:
+def population_meat(influences: HeldInfluences) -> PopulationMeat:
+    fit = influences.fit
     sample, draw, whitened = fit.sample, fit.sample.draw, fit.influence.whitened
     distribution = sample.all_rows(_PURPOSE).distribution(sample.scheme)
-    sums = _from_full_fit if fit.estimator.found_while_scoring(distribution) else _from_own_fit
+    sums = _from_full_fit if _has_full_fit(fit.estimator, distribution) else _from_own_fit
     (per_draw, plain, *by_case, curvature), residual = sums(fit, distribution)
     sampling = per_draw / draw.rate
     if not draw.replace:  # c/m is 1/(rate π) - 1, or 0 for rows so likely that they were all drawn
@@ -137,14 +161,14 @@ def population_meat(fit: SubsampleFit) -> PopulationMeat:
         values, vectors = np.linalg.eigh(sampling - plain + weighted_gram(whitened[sure], excess))
         sampling = weighted_gram(vectors.T, np.where(values > 1e-12 * np.trace(plain), values, 0.0))
     # Certain rows have so much leverage that their residuals need HC3's correction.
-    certain = weighted_gram(whitened[draw.certain], row_weights(fit, "HC3")[1][draw.certain])
+    certain = weighted_gram(whitened[draw.certain], influences.row_weights("HC3")[1][draw.certain])
     return PopulationMeat(sampling, [plain, *by_case][-1] + certain, per_draw, plain, curvature)
 
 
-def population_form(fit: SubsampleFit, question: Question) -> Covariance:
-    found = question.meat or population_meat(fit)
+def population_form(request: Request) -> Covariance:
+    found = cast(PopulationMeat, request.meat)
     parts = found.sampling, found.data
-    return Covariance("population", question.total(*parts), parts)
+    return Covariance("population", request.total(*parts), parts)
 
 
 def chance_shortfall(columns: int, rows: int) -> float:
@@ -161,13 +185,13 @@ def largest_ratio(first: Array, second: Array) -> float:
     return float(np.linalg.eigvalsh(root.T @ first @ root)[-1])
 
 
-def checked_sandwich(fit: SubsampleFit, question: Question) -> Covariance:
+def checked_sandwich(influences: HeldInfluences, request: Request) -> Covariance:
     """The sandwich, unless all rows show it to be too small. Asked for by name, it stays."""
-    own = sandwich(fit, question)
-    if question.meat is None:
+    fit, own = influences.fit, sandwich(influences, request.kind or "HC3", request)
+    if request.meat is None:
         return own
-    population, rank = population_form(fit, question), len(own.total)
-    hc3 = own if own.kind == "HC3" else sandwich(fit, replace(question, kind="HC3"))
+    population, rank = population_form(request), len(own.total)
+    hc3 = own if own.kind == "HC3" else sandwich(influences, "HC3", request)
     rounding = fit.rounding * fit.sample.n * np.eye(rank)
     ratio = largest_ratio(population.total, hc3.total + rounding)
     if ratio <= chance_shortfall(rank, fit.sample.r):
@@ -176,5 +200,5 @@ def checked_sandwich(fit: SubsampleFit, question: Question) -> Covariance:
     found, needed = (variances(loadings, form.total) for form in (hc3, population))
     ratios = needed / np.maximum(found, 1e-12 * needed + np.finfo(float).tiny)
     worst = [j for j in np.argsort(-ratios).tolist() if ratios[j] > 1.5]
-    chosen = own if question.kind else replace(population, replaced=own.total)
+    chosen = own if request.kind else replace(population, replaced=own.total)
     return replace(chosen, shortfall=ratio, understated=worst)

@@ -1,0 +1,118 @@
+"""A fit with its covariance, and the interface of a way of choosing rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from subsampled_ols._helpers.caching import cached_property
+from subsampled_ols._helpers.linalg import variances
+from subsampled_ols._helpers.messages import listing
+from subsampled_ols._helpers.types import Array, Contrasts
+from subsampled_ols.fitting import Fit
+from subsampled_ols.inference._records import CLUSTERED, Covariance, Request
+from subsampled_ols.inference.influences._base import Influences
+
+
+class Severe(str):
+    """A doubt about errors that are plainly wrong. It is raised as a Python warning too."""
+
+
+def names_of(fit: Fit, chosen: Array | Sequence[int], most: int = 8) -> str:
+    return listing(np.array(fit.design.names, dtype=object)[np.asarray(chosen)], most)
+
+
+class Selection(ABC):
+    """How a fit's rows were chosen. A further stage is a subclass that adds to its parent."""
+
+    kind_of_influences: type[Influences]
+    cure_for_aliases = "remove the redundant terms"
+    clustering_note = (
+        "Clustering does not affect target 'ols', since it plays no part in the draw: the standard "
+        "errors are not clustered. For cluster-robust inference on the true coefficients use "
+        "target='beta0'."
+    )
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.influences = fit, self.kind_of_influences(fit)
+
+    def prepared(self, request: Request) -> Request:
+        """The request, with whatever the covariance needs from further passes over the data."""
+        return request
+
+    @abstractmethod
+    def covariance(self, request: Request) -> Covariance:
+        """The covariance of θ, with the variance that comes from choosing these rows."""
+
+    @abstractmethod
+    def doubts(self, inference: "Inference") -> Iterator[str]:
+        """Signs that the errors are wrong. Some may be ``Severe``."""
+
+    def further_doubts(self, inference: "Inference") -> Iterator[str]:
+        """Milder signs, which are looked for only if they are to be shown."""
+        return iter(())
+
+    @abstractmethod
+    def size_needed(self, inference: "Inference", term: Contrasts, variance: float) -> float:
+        """The sample size, or share of the data, at which these functions have this variance."""
+
+    def unidentified(self, names: str) -> str:
+        """Why these coefficients are NaN, although their columns are not redundant."""
+        why = self.fit.estimate.separation
+        return f"The estimates of {names} are infinite, and are shown as NaN. {why}"
+
+    def by_row(self, request: Request) -> Array:
+        """The covariance against which a clustered one is judged."""
+        return self.influences.outer("nonrobust", request)
+
+    def second_covariance(self, inference: "Inference", rows: Array) -> Array | None:
+        """For a joint test of these functions: one that holds where the default may fail."""
+        return None
+
+    def few_errors(self, inference: "Inference", loadings: Array) -> Array:
+        """For each linear function, whether its V_sampling amounts to only a few wrong labels."""
+        return np.zeros(len(loadings), bool)
+
+
+@dataclass(frozen=True)
+class Inference:
+    """A fit, and its covariance about one target."""
+
+    selection: Selection
+    request: Request
+    covariance: Covariance
+    uncorrected: "Inference | None" = None  # that of the same fit without its proxy
+
+    @property
+    def fit(self) -> Fit:
+        return self.selection.fit
+
+    @property
+    def target(self) -> str:
+        """As users see it: only least squares calls its full-data estimate "ols"."""
+        if self.request.target == "ols" and not self.fit.estimator.linear:
+            return "full"
+        return self.request.target
+
+    @property
+    def clustering_ignored(self) -> bool:
+        return self.request.kind in CLUSTERED and self.covariance.clusters is None
+
+    @cached_property
+    def parts(self) -> tuple[Array, Array]:
+        """V_sampling and V_data."""
+        return self.selection.influences.parts(self.covariance)
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        return list(self.selection.doubts(self))
+
+    @cached_property
+    def all_doubts(self) -> list[str]:
+        return [*map(str, self.doubts), *self.selection.further_doubts(self)]
+
+    def variances(self, loadings: Array) -> Array:
+        """NaN where two-way clustering, which subtracts, leaves a negative one."""
+        found = variances(loadings, self.covariance.total)
+        return np.where(found > 0, found, np.nan) if len(self.request.clusters) > 1 else found

@@ -1,1 +1,0 @@
-"""The formulas for the covariance of an estimate."""

@@ -1,0 +1,1 @@
+"""Signs that standard errors cannot be trusted. docs/calibration.md has the evidence for each."""

@@ -1,0 +1,1 @@
+"""Sums over the rows' influences, whether those rows are held or streamed."""

@@ -1,0 +1,114 @@
+"""The influences of all rows. Each sum takes one pass, and no row is kept."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+
+import numpy as np
+
+from subsampled_ols._helpers.tally import Tally, compact
+from subsampled_ols._helpers.types import Array
+from subsampled_ols.design import Submatrix, add_pieces, build
+from subsampled_ols.formula import Values
+from subsampled_ols.inference._records import Covariance, Request
+from subsampled_ols.inference.influences import _base as base
+from subsampled_ols.inference.influences._blocks import BlockFit, curvatures, require_room
+from subsampled_ols.inference.influences._cluster_sums import (
+    ClusterCodes,
+    effective_by_coefficient,
+    sum_by_cluster,
+)
+from subsampled_ols.inference.influences._segment_sums import leave_out_segments
+from subsampled_ols.sampling import Way
+from subsampled_ols.sources import Block
+
+_CLUSTERING = "Clustering a FULL fit"
+_ByCode = Callable[[Array, base.WeightedRows], Array]
+
+
+def _outer_pieces(rows: BlockFit, kind: str, n: float, rank: int, block: Submatrix) -> list[Array]:
+    influence = rows.influence(deferred := block.deferred(), leverage=kind in ("HC2", "HC3"))
+    squares = base.data_error(kind, influence, n, rank)
+    if squares.ndim == 1:
+        return rows.pieces(deferred, squares)
+    return [base.outer_sum(replace(influence, whitened=block.times(rows.linear)), squares)]
+
+
+def _block_tally(
+    rows: BlockFit, codes: ClusterCodes, ways: int, sums: _ByCode, values: Values, source: Block
+) -> Tally:
+    keys, places = compact(codes.keys([range(ways)], values, source)[0])
+    return Tally(keys, sums(places, rows.weighted(build(rows.layout, values))))
+
+
+def _add_curvatures(k: int, first: Tally, second: Tally) -> Tally:
+    require_room(first.fewest, k)
+    return first.add(second)
+
+
+class StreamedInfluences(base.Influences):
+    @property
+    def _single(self) -> bool:
+        """Whether there is one residual, for which the kernel fuses all the work of a pass."""
+        return self.fit.estimate.theta.ndim == 1
+
+    def outer(self, kind: str, request: Request) -> Array:
+        fit, estimate = self.fit, self.fit.estimate
+        if kind == "nonrobust":
+            unscaled = estimate.model_based
+            return estimate.scale * (np.eye(len(estimate.theta)) if unscaled is None else unscaled)
+        rows = BlockFit(fit, f"{kind} for a fit to all the rows that were read")
+        job = partial(_outer_pieces, rows, kind, fit.cases, fit.parameters)
+        pieces = rows.data.fold(rows.layout, job, add_pieces, "Covariance")
+        return (rows.grams(pieces) if self._single else pieces)[0]
+
+    def parts(self, covariance: Covariance) -> tuple[Array, Array]:
+        return covariance.parts or (np.zeros_like(covariance.total), covariance.total)
+
+    def _tallied(
+        self, ways: Sequence[Way], sums: _ByCode, merge: Callable[[Tally, Tally], Tally] = Tally.add
+    ) -> Array:
+        """Any sums of the rows as dense arrays, for the intersections of these ways."""
+        codes = ClusterCodes(rows := BlockFit(self.fit, _CLUSTERING, dense=True), ways)
+        job, size = partial(_block_tally, rows, codes, len(ways), sums), rows.layout.block_rows
+        parts = rows.data.rows.map(job, "Clusters", size, merge, also=codes.groups.columns)
+        return reduce(merge, parts).totals()[1]
+
+    def by_label(
+        self, ways: Sequence[Way], groupings: Sequence[base.Grouping]
+    ) -> list[base.ClusterProducts]:
+        fit, (values, loadings) = self.fit, self.fit.coefficients
+        if not self._single:
+            job = partial(base.sums_and_shares, loadings)
+            totals = (self._tallied([ways[k] for k in chosen], job) for chosen in groupings)
+            return [base.products_of(each, fit.estimate.theta.size) for each in totals]
+        codes = ClusterCodes(rows := BlockFit(fit, _CLUSTERING), ways)
+        dense, found = rows.layout.dense[rows.layout.dense < fit.design.p], []
+        all_sums = sum_by_cluster(rows, codes, groupings, loadings[dense])
+        for chosen, sums in zip(groupings, all_sums, strict=True):
+            products, each = reduce(np.add, (run.T @ run for run in sums.scores())), None
+            if len(chosen) == 1:
+                each = np.where(
+                    np.isnan(values), np.nan, effective_by_coefficient(rows.layout, sums)
+                )
+            found.append(base.ClusterProducts(products, len(sums), each, sums.nested))
+        return found
+
+    def shares(self, way: Way, loadings: Array) -> Array:
+        codes = ClusterCodes(rows := BlockFit(self.fit, _CLUSTERING), [way])
+        return sum_by_cluster(rows, codes, [[0]], loadings)[0].shares
+
+    def leave_out(self, way: Way) -> tuple[Array, Array]:
+        theta, loadings = self.fit.estimate.theta, self.fit.coefficients[1]
+        totals = self._tallied([way], curvatures, partial(_add_curvatures, k := len(theta)))
+        require_room(len(totals), k)
+        sums, matrices = totals[:, : theta.size], totals[:, theta.size :].reshape(-1, k, k)
+        values, vectors = np.linalg.eigh(matrices)
+        shares = np.einsum("gjk,jk->gj", loadings @ matrices, loadings)
+        return base.deletions(self.fit, sums, values, vectors.transpose(0, 2, 1)), shares
+
+    def leave_out_segments(self) -> Array:
+        return leave_out_segments(self.fit)
+
+    def segments(self) -> Way:
+        return self.fit.sample.segments.labels

@@ -1,0 +1,1 @@
+"""Hand a result to another package's functions."""
