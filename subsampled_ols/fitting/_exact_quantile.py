@@ -9,20 +9,23 @@ from functools import partial
 from typing import cast
 
 import numpy as np
+import pandas as pd
 
+from subsampled_ols._helpers.linalg import sum_by
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Layout, Linear, Quadratic, build, observed_rows
 from subsampled_ols.errors import DataError
+from subsampled_ols.fitting._aggregation import FEWEST_CUTS, cones, minimise_in_groups
 from subsampled_ols.fitting._estimator import RowTerms
 from subsampled_ols.fitting._interior_point import check_loss, minimise_check_loss
 from subsampled_ols.fitting._iteration import StreamedRows, Sums
 from subsampled_ols.formula import Observed, Values, evaluate
-from subsampled_ols.sampling import (
-    leverage_map,
-)
+from subsampled_ols.sampling import leverage_map
 from subsampled_ols.sources import Block
 
 _MOST_STEPS = 12
+_MOST_ROUNDS = 20
+_ROOMY_CELLS = 2**24  # so many can be held without a second try at summing the tied rows
 
 KernelTerms = Callable[[Observed, Array], RowTerms]  # with a kernel's density as the curvature
 
@@ -70,13 +73,17 @@ def exact_quantile(
     t, (loss, density, weight) = _approach(q, rows, t, kernel, band)
     root, layout = rows.base.root, rows.whitening.layout
     reach = band / (2 * density * np.sqrt(rows.data.n * len(t) / weight))
-    leverage, groups = leverage_map(layout, root), 256
-    while True:
-        job = partial(_reduced, layout, root, leverage, t, reach, 1e-6 * bandwidth, groups)
-        parts = list(rows.data.rows.map(job, "Fitting", layout.block_rows))
-        reduced = np.vstack([sum(sides for sides, _ in parts), *(near for _, near in parts)])
+    leverage, tiny = leverage_map(layout, root), 1e-6 * bandwidth
+    tries = 1 if rows.data.n * len(t) <= _ROOMY_CELLS else 2
+    for attempt in range(1, _MOST_ROUNDS):
+        cuts = attempt * FEWEST_CUTS if attempt <= tries else 0
+        job = partial(_reduced, layout, root, leverage, t, reach, tiny, cuts)
+        reduced = _joined(list(rows.data.rows.map(job, "Fitting", layout.block_rows)))
         z, y = reduced[:, :-1], reduced[:, -1]
-        step = minimise_check_loss(z, y, q)
+        if len(y) > 2 * band:  # the band has met a heap
+            step = minimise_in_groups(reduced, q, tiny * weight)
+        else:
+            step = minimise_check_loss(z, y, q)
         least = check_loss(y - z @ step, q)
         (reached,) = rows.totals(t + step, partial(loss_alone, q)).numbers
         if min(reached, loss) <= least * (1 + 1e-12):
@@ -85,16 +92,27 @@ def exact_quantile(
         wider = 1 if reached - least < (loss - least) / 20 else 3
         if reached < loss:
             t, loss = t + step, reached
-        if not np.isfinite(reach := wider * reach) or (groups := 8 * groups) > 8**20:
-            raise DataError(
-                "The quantile fit did not converge. Check for enormous values, or fit a sample."
-            )
+        if not np.isfinite(reach := wider * reach):
+            break
+    raise DataError(
+        "The quantile fit did not converge. Check for enormous values, or fit a sample."
+    )
 
 
-def _distinct(rows: Array) -> Array:
-    """A code for each distinct row. Sorting rows as bytes is far quicker than as numbers."""
-    whole = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}")
-    return np.unique(whole.ravel(), return_inverse=True)[1]
+def _joined(parts: list[tuple[Array, Array]]) -> Array:
+    pieces = [np.sum([sides for sides, _ in parts], axis=0), *(near for _, near in parts)]
+    out = np.empty((sum(map(len, pieces)), pieces[0].shape[1]), order="F")
+    return np.concatenate(pieces, out=out)
+
+
+def _hashes(x: Array, y: Array) -> Array:
+    """Rows that share a hash by chance are summed, which cannot lead to a false optimum."""
+    keys = np.zeros(len(y), np.uint64)
+    for column in (*x.T, y):
+        keys ^= column.view(np.uint64)
+        keys ^= keys >> np.uint64(32)
+        keys *= np.uint64(0x9E3779B97F4A7C15)
+    return keys
 
 
 def _reduced(
@@ -104,13 +122,14 @@ def _reduced(
     t: Array,
     reach: float,
     tiny: float,
-    groups: int,
+    cuts: int,
     values: Values,
     source: Block,
 ) -> tuple[Array, Array]:
     """A block as weighted rows [z, e]: the sums of those above and below a band, and those in it.
 
-    Equal rows are merged. Rows tied on the fit may be countless, so they are summed in groups.
+    Equal rows are merged. Rows tied on the fit may be countless, so those of like
+    direction are merged too, as told by so many ``cuts``, unless that is 0.
     """
     block = build(layout, values).deferred()
     residual = block.response - block.times(Linear(layout, root @ t))
@@ -127,11 +146,11 @@ def _reduced(
         return sides, np.zeros((0, len(t) + 1))
     chosen = source.take(values.rows.positions(ranks) - source.start)
     x, observed = observed_rows(layout.design, evaluate(layout.design.used, chosen))
-    rows = np.column_stack([x @ root, residual[ranks]])
-    labels = _distinct(np.column_stack([x, observed.y]))
-    tied = np.abs(rows[:, -1]) <= tiny
-    if len(distinct := np.unique(labels[tied])) > groups:
-        labels[tied] = len(rows) + np.searchsorted(distinct, labels[tied]) * groups // len(distinct)
-    labels = np.unique(labels, return_inverse=True)[1]
+    rows = np.empty((len(x), len(t) + 1), order="F")
+    rows[:, :-1], rows[:, -1] = (root.T @ x.T).T, residual[ranks]
+    keys = _hashes(x, observed.y)
+    if cuts and (tied := np.abs(rows[:, -1]) <= tiny).sum() > 2**cuts:
+        keys[tied] = cones(rows[:, :-1], cuts)[tied]
+    labels, distinct = pd.factorize(keys)
     rows *= np.reshape(observed.weight, (-1, 1))
-    return sides, np.column_stack([np.bincount(labels, column) for column in rows.T])
+    return sides, rows if len(distinct) == len(rows) else sum_by(labels, rows)
