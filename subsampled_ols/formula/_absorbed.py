@@ -1,6 +1,6 @@
 """Factors whose effects are absorbed: they have levels, but no columns in the design."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -84,11 +84,23 @@ class Absorbed:
     singletons: int = 0
     total: float = 0.0  # the sum of squares of y about its mean
     weight: float = 0.0  # of all rows
+    # Names of effects, and how many of their levels are redundant beyond one for each further
+    # effect. It lists each pair of the effects that have such levels, and all of those together.
+    redundant: Sequence[tuple[Sequence[str], int]] = ()
 
     @property
     def rank(self) -> int:
-        """As fixest counts it: one level of each further factor is redundant, and no other."""
-        return 1 + sum(effect.size - 1 for effect in self.effects)
+        """The rank of D."""
+        return self.rank_beyond(())
+
+    def rank_beyond(self, nested: Collection[str]) -> int:
+        """1 for the constant, and what the other effects add to the rank of those named."""
+        levels = 1 + sum(effect.size - 1 for effect in self.effects if effect.name not in nested)
+        total = max((count for _, count in self.redundant), default=0)
+        among = {name for names, _ in self.redundant for name in names if name in nested}
+        # Where the count is not known, the largest possible errs towards wider intervals.
+        known = (count for names, count in self.redundant if set(names) == among)
+        return levels - total + (next(known, total) if len(among) > 1 else 0)
 
     def codes(self, columns: Mapping[str, Column]) -> list[Array]:
         return [columns[effect.name].values for effect in self.effects]

@@ -85,7 +85,8 @@ def test_it_agrees_with_pyfixest(data, effects, errors, weights):
     options = {"cov_type": named[errors]} if errors in named else {"groups": errors.split("+")}
     ours = smols(formula, data, weights=weights, **options)
     vcov = errors if errors in named else {"CRV1": errors}
-    theirs = pyfixest.feols(formula, data, vcov, weights=weights)
+    # pyfixest would count the regions, which the firms contain.
+    theirs = pyfixest.feols(formula.replace(" + region", ""), data, vcov, weights=weights)
     assert_allclose(ours.params, theirs.coef(), 1e-6)
     assert_allclose(ours.bse, theirs.se(), 1e-5)
     assert_allclose(ours.conf_int(), theirs.confint(), 1e-5)
@@ -131,6 +132,24 @@ def test_weakly_linked_factors(shape, stage, monkeypatch):
         found = smols("y ~ smooth + x | firm + year + person", data)
     assert_allclose(found.params, [np.nan, expected], 1e-9)
     assert len(found.fixef()["firm"]) == 700
+
+
+@pytest.mark.parametrize(
+    ("further", "room"), [("", 3), (" + year", 3), (" + era", 4), (" + day", 25)]
+)
+def test_factors_that_are_linked_only_nearby_take_few_steps(further, room, monkeypatch):
+    rng, place = np.random.default_rng(0), np.arange(n := 100_000)
+    steps = {"a": (10, 1), "b": (50, 3), "c": (70, 3), "era": (2000, 2)}
+    steps |= {"year": (n, 10), "day": (n, 1000)}
+    data = pd.DataFrame({k: place // m + rng.integers(j, size=n) for k, (m, j) in steps.items()})
+    data["x"] = rng.standard_normal(n)
+    data["y"] = 2 * data["x"] + np.sqrt(data["b"]) - np.cos(data["c"] / 100)
+    data["y"] += 1e-3 * rng.standard_normal(n)
+    monkeypatch.setattr(_solver, "MOST_ITERATIONS", 30)
+    monkeypatch.setattr(_solver, "_MOST_CELLS", room * n)  # so the factors must stay sparse
+    found = smols(f"y ~ x | a + b + c{further}", data)
+    assert found.params["x"] == pytest.approx(2, abs=2e-5)
+    assert found.scale == pytest.approx(1e-6, rel=0.03)
 
 
 def test_no_convergence_is_an_error(monkeypatch):

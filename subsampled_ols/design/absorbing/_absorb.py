@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import combinations
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -20,10 +20,13 @@ from subsampled_ols.design._build import build
 from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._passes import DesignData
 from subsampled_ols.design._submatrix import Grouped
+from subsampled_ols.design.absorbing._rounding import rounding_left, squared_rounding
 from subsampled_ols.design.absorbing._singletons import without_singletons
 from subsampled_ols.errors import _TooFewRowsError
-from subsampled_ols.formula import Design, Effect, Values
+from subsampled_ols.formula import Absorbed, Design, Effect, Values
 from subsampled_ols.sources import Block
+
+T = TypeVar("T")
 
 # Each of these is a share of a column's norm.
 _TOLERANCE, _FINE_TOLERANCE = 1e-10, 1e-12  # for what is left of the levels' means
@@ -39,9 +42,11 @@ class _Sums:
     levels: list[Tally]  # D'WZ
     pairs: list[Tally]  # D'WD, for each pair of effects
     counts: list[Tally]  # each level's rows, where its weight is something else
+    rounding: Array  # of each column of X, as a sum of squares
 
     def add(self, other: Self) -> Self:
         self.gram = self.gram + other.gram
+        self.rounding = self.rounding + other.rounding
         add_tallies(
             self.levels + self.pairs + self.counts, other.levels + other.pairs + other.counts
         )
@@ -50,6 +55,11 @@ class _Sums:
 
 def _by_size(design: Design) -> list[Effect]:
     return sorted(design.effects, key=lambda effect: -effect.size)
+
+
+def _in_formula_order(design: Design, by_size: Sequence[T]) -> list[T]:
+    named = {effect.name: item for effect, item in zip(_by_size(design), by_size, strict=True)}
+    return [named[effect.name] for effect in design.effects]
 
 
 def _pairs(design: Design, weights: Array | None, values: Values) -> list[Tally]:
@@ -67,7 +77,7 @@ def _unweighted_pairs(design: Design, values: Values, _: Block) -> list[Tally]:
     return _pairs(design, None, values)
 
 
-def _block_sums(layout: Layout, paired: bool, values: Values, _: Block) -> _Sums:
+def _block_sums(layout: Layout, paired: bool, values: Values, source: Block) -> _Sums:
     block, effects = build(layout, values), _by_size(layout.design)
     codes, weights = [values.factors[k.name].values for k in effects], block.weights
     present = list(map(compact, codes))
@@ -82,6 +92,7 @@ def _block_sums(layout: Layout, paired: bool, values: Values, _: Block) -> _Sums
         ],
         _pairs(layout.design, weights, values) if paired else [],
         [Tally.counting(each, None, effect.size) for each, effect in counted],
+        squared_rounding(layout.design, values, source, weights),
     )
 
 
@@ -97,17 +108,18 @@ def _numbered(pairs: Sequence[Tally], effects: int) -> dict[tuple[int, int], Tal
     return dict(zip(combinations(range(effects), 2), pairs, strict=True))
 
 
-def _changed(
-    data: DesignData, kept: Sequence[Array], fewer: int = 0, **found: object
-) -> DesignData:
-    """With only some levels, and with what was found. Lists come in order of the effects' size."""
-    design, names = data.design, [effect.name for effect in _by_size(data.design)]
-    found["effects"] = [k.only(mask) for k, mask in zip(_by_size(design), kept, strict=True)]
-    for key, value in found.items():
-        if isinstance(value, list):
-            found[key] = [value[names.index(effect.name)] for effect in design.effects]
-    design = replace(design, absorbed=replace(design.absorbed, **found))  # type: ignore[arg-type, type-var]
+def _only(design: Design, kept: Sequence[Array]) -> list[Effect]:
+    return list(map(Effect.only, design.effects, _in_formula_order(design, kept)))
+
+
+def _with(data: DesignData, absorbed: Absorbed, fewer: int = 0) -> DesignData:
+    design = replace(data.design, absorbed=absorbed)
     return DesignData(design, data.rows.with_factors(design.used, fewer))
+
+
+def _less(data: DesignData, tables: Sequence[Array]) -> DesignData:
+    """The columns less these effects."""
+    return _with(data, Absorbed(data.design.effects, _in_formula_order(data.design, tables)))
 
 
 def _without_singletons(data: DesignData, sums: _Sums, counts: list[Array]) -> DesignData:
@@ -121,8 +133,8 @@ def _without_singletons(data: DesignData, sums: _Sums, counts: list[Array]) -> D
             "Every row is alone in a level of an absorbed factor, or becomes so once such rows are "
             "dropped. Absorb only factors whose levels repeat."
         )
-    dropped = data.rows.total() - n
-    return _changed(data, [each > 0 for each in left], dropped, singletons=dropped)
+    effects, dropped = _only(data.design, [each > 0 for each in left]), data.rows.total() - n
+    return _with(data, Absorbed(effects), dropped)
 
 
 def _without_intercept(design: Design) -> Design:
@@ -137,11 +149,14 @@ def _without_intercept(design: Design) -> Design:
     )
 
 
-def _is_doubtful(gram: Array, totals: Sequence[Array], tables: Sequence[Array]) -> bool:
-    """Whether the solver's error might pass for what is left of some combination of columns."""
+def _is_doubtful(
+    gram: Array, rounding: Array, totals: Sequence[Array], tables: Sequence[Array]
+) -> bool:
+    """Whether some error might pass for what is left of a combination of columns."""
     left = gram - reduce(np.add, (a.T @ b for a, b in zip(totals, tables, strict=True)))[:-1, :-1]
-    norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-    return bool(np.linalg.eigvalsh(left / np.outer(norms, norms))[0] < _DOUBTFUL**2)
+    limits = np.sqrt(_DOUBTFUL**2 * gram.diagonal() + 10 * np.append(rounding, 0.0))
+    limits[limits == 0] = 1.0
+    return bool(np.linalg.eigvalsh(left / np.outer(limits, limits))[0] < 1)
 
 
 def _require_room(data: DesignData) -> None:
@@ -150,44 +165,51 @@ def _require_room(data: DesignData) -> None:
         raise _TooFewRowsError(
             f"Too few rows: {counted(data.n)} are left, and {design.p:,} slopes and "
             f"{design.absorbed_rank:,} absorbed levels need more than that. Absorb fewer factors, "
-            "and leave out any that another contains."
+            "or coarser ones."
         )
 
 
 def absorb(data: DesignData) -> DesignData:
-    from subsampled_ols.design.absorbing._solver import Solver  # SciPy is slow to import
+    # SciPy is slow to import.
+    from subsampled_ols.design.absorbing._redundancy import redundant_levels
+    from subsampled_ols.design.absorbing._solver import Solver
 
     data.design.require_response()
     data = DesignData(_without_intercept(data.design), data.rows)
-    sums = _sums(data)
+    sums, complete = _sums(data), data.rows.total()
     counts = [tally.dense()[:, -1] for tally in sums.counts or sums.levels]
     if any((each == 1).any() for each in counts):
         data = _without_singletons(data, sums, counts)
         del sums, counts
         sums = _sums(data)
-    totals, gram = [tally.dense() for tally in sums.levels], sums.gram
+    totals, gram, rounding = [tally.dense() for tally in sums.levels], sums.gram, sums.rounding
     weights, norms = [each[:, -1] for each in totals], np.sqrt(gram.diagonal()[:-1])
     solver = Solver(weights, _numbered(sums.pairs, len(totals)))
     del sums
     tables, slack = solver.solve(totals, _TOLERANCE * norms)
     noise = _ROUNDING_ERROR * norms
-    if _is_doubtful(gram[:-1, :-1], totals, tables):
-        everything = [np.ones(len(each), bool) for each in weights]
-        again = _sums(_changed(data, everything, tables=tables), paired=False)
+    if _is_doubtful(gram[:-1, :-1], rounding, totals, tables):
+        again = _sums(_less(data, tables), paired=False)
         norms = np.sqrt(again.gram.diagonal()[:-1])
         steps = solver.solve([k.dense() for k in again.levels], _FINE_TOLERANCE * norms)[0]
         tables, noise = list(map(np.add, tables, steps)), noise + _SOLVING_ERROR * norms
-    kept = [each > 0 for each in weights]
-    del solver, totals, weights
-    data = _changed(
-        data,
-        kept,
-        tables=list(map(_rows, tables, kept)),
-        slack=list(map(_rows, slack, kept)),
+        if rounding.any():
+            noise[:-1] += rounding_left(_less(data, tables), noise[:-1])
+    design, kept = data.design, [each > 0 for each in weights]
+    del totals, weights
+    redundant, names = redundant_levels(solver, kept, slack), [k.name for k in _by_size(design)]
+    del solver
+    absorbed = Absorbed(
+        _only(design, kept),
+        tables=_in_formula_order(design, list(map(_rows, tables, kept))),
+        slack=_in_formula_order(design, list(map(_rows, slack, kept))),
         noise=noise,
+        singletons=complete - data.rows.total(),
         total=float(gram[-2, -2] - gram[-2, -1] ** 2 / gram[-1, -1]),
         weight=float(gram[-1, -1]),
+        redundant=[([names[k] for k in places], count) for places, count in redundant.items()],
     )
+    data = _with(data, absorbed)
     _require_room(data)
     return data
 

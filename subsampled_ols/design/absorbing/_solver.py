@@ -77,7 +77,7 @@ class Solver:
         for (i, j), tally in pairs.items():
             if i:
                 blocks[i - 1][j - 1] = _rows_of(*tally.totals(), sizes[j], 0, sizes[i])
-        upper = sparse.bmat(blocks, "csr")
+        self._upper = upper = sparse.bmat(blocks, "csr")
         self._runs = self._crossing([pairs[0, j].totals() for j in range(1, len(sizes))])
         # All of S but the wide part's own products, which are costly to form.
         self._known = sparse.csr_matrix(upper + upper.T + sparse.diags(self._weights))
@@ -150,9 +150,11 @@ class Solver:
             yield self._times, jacobi, np.inf
             return
         matrix, choices = self._formed
-        roomy = choices.fill <= max(2 * self._pairs, _MOST_CELLS)
-        worth = choices.work / (max(matrix.nnz, 1) * columns) if roomy else np.inf
+        room, step = max(2 * self._pairs, _MOST_CELLS), max(matrix.nnz, 1) * columns
+        worth = choices.work / step if (roomy := choices.fill <= room) else np.inf
         if worth > _FEW_ITERATIONS:
+            if nearby := choices.nearby(room, _FEW_ITERATIONS * step):
+                yield matrix.dot, nearby, min(worth, 4 * _FEW_ITERATIONS)
             yield matrix.dot, choices.forest(), worth
         if roomy:
             yield matrix.dot, choices.exact(), np.inf
@@ -195,6 +197,28 @@ class Solver:
             "fewer factors, or their combination, as in a^b."
         )
 
+    def links(self, first: int, second: int) -> Any:
+        """A sparse table with an entry wherever levels of these two factors share a row."""
+        edges = self._edges
+        start, stop = edges[second - 1 : second + 1]
+        if first:
+            return self._upper[edges[first - 1] : edges[first], start:stop]
+        if start < (wide := edges[-1] - self._runs[0].narrow.shape[1]):
+            return sparse.vstack([run.wide[:, start:stop] for run in self._runs], "csr")
+        columns = slice(start - wide, stop - wide)
+        return sparse.csr_matrix(np.vstack([run.narrow[:, columns] for run in self._runs]))
+
+    def _probes(self, count: int) -> tuple[Array, Array]:
+        """Random effects, and the limits within which they are to be recovered."""
+        probes = np.random.default_rng(0).standard_normal((len(self._weights), count))
+        return probes, np.full(count, 1e-10 * self._weights.sum() ** 0.5)
+
+    def null_solutions(self, count: int) -> dict[int, Array]:
+        """Random solutions of Dv = 0, for each factor but the first."""
+        probes, limits = self._probes(count)
+        found = self._reduced(self._times(probes), limits) - probes
+        return dict(enumerate(np.split(found, self._edges[1:-1]), 1))
+
     def solve(self, sums: Sequence[Array], limits: Array) -> tuple[list[Array], list[Array]]:
         """A for each factor, and a random solution of Dv = 0. The factors' ``sums`` are D'WZ.
 
@@ -205,13 +229,12 @@ class Solver:
         first[:, -1], tables = 0.0, [first]
         if len(sums) > 1:
             # The last column starts from random effects. What it cannot recover is not identified.
-            probe = np.random.default_rng(0).standard_normal((len(self._weights), 1))
+            probe, limit = self._probes(1)
             rhs = np.vstack(sums[1:]) - self._summed(
                 lambda run: run.transposed_times(first[run.rows])
             )
             rhs[:, -1:] = self._times(probe)
-            limits = np.append(limits, 1e-10 * self._weights.sum() ** 0.5)
-            x = self._reduced(rhs, np.maximum(limits, 1e-300))
+            x = self._reduced(rhs, np.maximum(np.append(limits, limit), 1e-300))
             x[:, -1:] -= probe
             tables += np.split(x, self._edges[1:-1])
             images = ordered_map(lambda run: run.times(x), self._runs)
