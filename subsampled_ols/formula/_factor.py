@@ -46,12 +46,13 @@ class Factor:
         code: str,
         available: Collection[str],
         scope: Named,
-        trusted: bool,
-        legacy: bool,
+        trusted: bool = True,
+        legacy: bool = False,
     ) -> "Factor":
-        expression = _compile(code, available, scope, trusted, legacy)
-        self = cls(code, tuple(expression.variables), code, expression.borrowed, trusted=trusted)
-        self.legacy, self.skips_errors = legacy, bool(expression.tests) and not legacy
+        self = cls(code, (), code, trusted=trusted, legacy=legacy)
+        expression = self._compiled(available, scope)
+        self.columns, self.scope = tuple(expression.variables), expression.borrowed
+        self.skips_errors = bool(expression.tests) and not legacy
         self.states = [None] * len(expression.calls)
         self.expression = expression
         return self
@@ -69,15 +70,25 @@ class Factor:
         self.trusted = True
         with suppress(FormulaError):  # a missing function matters only once it is called
             names: Any = ChainMap(dict(self.scope), scope)  # type: ignore[arg-type]
-            self.scope = Expression(
-                self.code or self.name, self.columns, names, self.legacy
-            ).borrowed
+            self.scope = self._compiled(self.columns, names).borrowed
 
     @cached_property
     def expression(self) -> Expression:
         scope = _scope.thaw(self.scope) if isinstance(self.scope, bytes) else self.scope
-        return _compile(
-            self.code or quote(self.name), self.columns, scope, self.trusted, self.legacy
+        return self._compiled(self.columns, scope)
+
+    def _compiled(self, available: Collection[str], scope: Named) -> Expression:
+        code = self.code or quote(self.name)
+        build = partial(Expression, code, available, scope, self.legacy)
+        if self.trusted:
+            return build()
+        with suppress(FormulaError):
+            if (expression := build()).harmless:
+                return expression
+        raise FormulaError(
+            f"{code} comes from a saved plan and is more than arithmetic on columns, so it was not "
+            "run. If you trust the file, define the functions it needs and load it with "
+            "SamplePlan.load(path, trust=True)."
         )
 
     @cached_property
@@ -204,21 +215,6 @@ class Factor:
                 f"model's levels are {listing(self.levels or ())}. Recode or drop those rows."
             )
         return codes
-
-
-def _compile(
-    code: str, available: Collection[str], scope: Named, trusted: bool, legacy: bool
-) -> Expression:
-    if trusted:
-        return Expression(code, available, scope, legacy)
-    with suppress(FormulaError):
-        if (expression := Expression(code, available, scope, legacy)).harmless:
-            return expression
-    raise FormulaError(
-        f"{code} comes from a saved plan and is more than arithmetic on columns, so it was not "
-        "run. If you trust the file, define the functions it needs and load it with "
-        "SamplePlan.load(path, trust=True)."
-    )
 
 
 def looks_numeric(label: Hashable) -> bool:

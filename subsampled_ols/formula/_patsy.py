@@ -60,6 +60,15 @@ class Coding:
         """Whether the contrast is a matrix, with a row for each level, used or not."""
         return isinstance(self.contrast, patsy.ContrastMatrix | np.ndarray | list | tuple)
 
+    @property
+    def absent_reference(self) -> Hashable | None:
+        """The level that the contrast was told to leave out, if it is none of the levels."""
+        wanted = getattr(self.contrast, "reference", getattr(self.contrast, "omit", None))
+        ours = isinstance(self.contrast, patsy.Treatment | patsy.Sum) and isinstance(
+            wanted, Hashable
+        )
+        return wanted if ours and wanted not in set(self.levels or ()) else None
+
 
 def unbox(value: object) -> tuple[object, Coding | None]:
     if isinstance(value, _CategoricalBox):

@@ -120,12 +120,8 @@ def write_sheet(
 
 
 def read_sheet(plan: PlannedSample, path: FilePath, read_options: ReadOptions) -> pd.DataFrame:
-    try:
-        source = open_source(path, read_options)
-    except FileError as error:  # people add sheets of notes beside ours
-        if "data in the sheets" not in str(error) or repr(_TITLE) not in str(error):
-            raise
-        source = open_source(path, replace(read_options, sheet=_TITLE))
+    # People add sheets of notes beside ours.
+    source = open_source(path, replace(read_options, usual_sheet=_TITLE))
     source.match_case([SHEET_KEY, *map(str, plan.rows.columns), *plan.to_measure])
     known = {
         spreadsheet_safe(str(name)): name for name in [*plan.rows.columns, *plan.rows.index.names]

@@ -16,6 +16,7 @@ _SUITED = {
     "records": _OF_TYPES,
     "tables": ("encoding", "column_types"),
 }
+_PRIVATE = ("storage", "legacy", "usual_sheet")  # fields that are no keys of read_options
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class ReadOptions:
     skip_footer: int | None = None
     sheet: str | int | None = None
     storage: Named = field(default_factory=dict, repr=False)  # it may hold keys
+    legacy: bool = False  # CSV is read by the rules of release 0.1.0, so that its plans match
+    usual_sheet: str | None = None  # the one to take if several hold data
 
     @classmethod
     def check(cls, given: Named | None, storage: Named | None = None) -> "ReadOptions":
@@ -41,7 +44,7 @@ class ReadOptions:
             raise InputTypeError("read_options must be a dict, such as {'delimiter': ';'}.")
         if storage is not None and not isinstance(storage, Mapping):
             raise InputTypeError("storage_options must be a dict, such as {'anon': True}.")
-        known = [option.name for option in fields(cls) if option.name != "storage"]
+        known = [option.name for option in fields(cls) if option.name not in _PRIVATE]
         for key in given or ():
             if key not in known:
                 raise OptionError(f"read_options has no key {key!r}. {nearest(str(key), known)}")
@@ -69,7 +72,7 @@ class ReadOptions:
     def require_suited(self, form: str) -> None:
         suited = _SUITED.get(form, ())
         for name, value in vars(self).items():
-            if name not in (*suited, "storage") and value != getattr(ReadOptions(), name):
+            if name not in (*suited, *_PRIVATE) and value != getattr(ReadOptions(), name):
                 takes = f"They take only {listing(suited, 10)}." if suited else "Leave it out."
                 meant = "workbooks" if name == "sheet" else "CSV files"
                 raise OptionError(f"read_options[{name!r}] is for {meant}, not these data. {takes}")

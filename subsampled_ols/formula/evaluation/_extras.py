@@ -50,7 +50,7 @@ def open_extras(
         if isinstance(value, str):
             code = quote(value) if value in available else rewrite(value, [])
             factors[role] = replace(
-                Factor.parse(code, available, scope, trusted, False),
+                Factor.parse(code, available, scope, trusted),
                 name=extra_name(role),
                 widen=True,
             )

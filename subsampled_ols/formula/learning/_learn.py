@@ -145,10 +145,7 @@ def _absorbed_parts(
 ) -> dict[str, Factor]:
     codes = list(dict.fromkeys(code for term in absorbed for code in term))
     available = _available(codes, source, scope) if codes else {}
-    return {
-        code: replace(Factor.parse(code, available, scope, True, False), name=f"| {code}")
-        for code in codes
-    }
+    return {code: replace(Factor.parse(code, available, scope), name=f"| {code}") for code in codes}
 
 
 def _with_effects(found: Learnt, effects: list[Effect]) -> Learnt:
@@ -210,7 +207,8 @@ def _learn(
     try:
         names, slices, subterms = _patsy.lay_out(terms, shapes)
     except FormulaError as error:
-        if source.partial and "not found" in str(error):  # a reference level
+        coded = [shape for shape in shapes.values() if isinstance(shape, _patsy.Coding)]
+        if source.partial and any(shape.absent_reference is not None for shape in coded):
             raise _TooFewRowsError(str(error)) from None
         raise
     if not names:

@@ -39,7 +39,7 @@ class _Sum:
     intercept: bool | None = None  # None unless it was added or removed
 
 
-def parse(formula: str, *, legacy: bool, pairs: bool = False) -> Model:
+def parse(formula: str, *, legacy: bool = False, pairs: bool = False) -> Model:
     """With ``legacy`` the terms are those of release 0.1.0, which are exactly patsy's."""
     tree = _patsy.parse_tree(formula)
     *left, right = tree.args

@@ -106,7 +106,7 @@ def spooled(tables: Iterable[pa.Table], label: str) -> Spool:
 class SpooledSource(BatchSource):
     """A stream that is read once: it is costly, or may give its rows in another order next time."""
 
-    def __init__(self, names: Sequence[str], legacy: bool) -> None:
+    def __init__(self, names: Sequence[str], legacy: bool = False) -> None:
         super().__init__(legacy)
         self.names = tuple(names)
         self._loaded: list[str] = []

@@ -71,7 +71,7 @@ def _pandas_notes(schema: pa.Schema, key: str) -> list[Any]:
         raise pa.ArrowInvalid(f"the notes that pandas stored are damaged ({error})") from error
 
 
-def recorded_types(schema: pa.Schema, legacy: bool) -> dict[str, RecordedType]:
+def recorded_types(schema: pa.Schema, legacy: bool = False) -> dict[str, RecordedType]:
     found = {}
     # PyArrow gives this type to a column of whole numbers that it reads from folder names.
     coded = pa.dictionary(pa.int32(), pa.int32())

@@ -119,7 +119,7 @@ def _is_table(records: Records) -> bool:
     return any(_is_number(cell) for _, cells in records[1:] for cell in cells)
 
 
-def _delimiter(lines: list[str], legacy: bool) -> tuple[str, bool]:
+def _delimiter(lines: list[str], *, spaces: bool) -> tuple[str, bool]:
     """The delimiter, and whether it is a run of spaces."""
     fits = {mark: _fit(_records(lines, mark)) for mark in _DELIMITERS}
     best = max(fits, key=fits.__getitem__) if any(fits.values()) else ","
@@ -129,7 +129,7 @@ def _delimiter(lines: list[str], legacy: bool) -> tuple[str, bool]:
     split = any(mark in header for mark in _DELIMITERS) or any(
         best in line and not re.search(r"\d,\d", line) for line in lines[1:] if fits[best]
     )
-    if legacy or " " not in header or (split and not quoted):
+    if not spaces or " " not in header or (split and not quoted):
         return best, False
     if (aligned := _aligned(lines)) != lines and _is_table(_records(aligned, " ")):
         return " ", True
@@ -190,7 +190,7 @@ def _first_lines(path: File, options: ReadOptions) -> list[bytes]:
 
 
 def sniff(
-    path: File, options: ReadOptions, page: CodePage, legacy: bool
+    path: File, options: ReadOptions, page: CodePage
 ) -> tuple[Dialect, list[list[str]]] | None:
     """The dialect and the first rows of data, or None for a file with nothing in it."""
     skip, after = options.skip_rows or 0, options.skip_after_header or 0
@@ -206,7 +206,7 @@ def sniff(
     while options.skip_rows is None and lines[skip : skip + 1] and lines[skip].startswith("# "):
         skip += 1
     if delimiter is None:
-        delimiter, aligned = _delimiter(lines[skip:], legacy)
+        delimiter, aligned = _delimiter(lines[skip:], spaces=not options.legacy)
     records = _records(_aligned(lines[skip:]) if aligned else lines[skip:], delimiter)
     records = _without_notes(records)
     if not records:
@@ -242,7 +242,7 @@ def sniff(
             "endings and delimiter."
         )
     quoted = _quotes_missing(first_line, rows, delimiter)
-    notes = ({}, 0) if legacy else _notes(names, rows, options)
+    notes = ({}, 0) if options.legacy else _notes(names, rows, options)
     offset = sum(map(len, raw[:used]))
     firsts = [cells[0] for cells in rows if not is_missing(cells[0], options.na_values)]
     numeric = bool(firsts) and all(map(_is_number, firsts))

@@ -63,7 +63,6 @@ class Parser:
     path: File
     dialect: Dialect
     options: ReadOptions
-    legacy: bool
     places: Mapping[str, int]  # of the wanted columns
     as_text: Collection[str]  # those that are not to be converted yet
     shortcuts: Shortcuts
@@ -72,7 +71,9 @@ class Parser:
     def _spellings(self) -> list[str]:
         if (given := self.options.na_values) is None:
             return MISSING
-        whole = [] if self.legacy else [text for text in given if re.fullmatch(r"-?\d+", text)]
+        whole = (
+            [] if self.options.legacy else [text for text in given if re.fullmatch(r"-?\d+", text)]
+        )
         ends = [mark + "0" * count for mark in self.options.decimal or "." for count in (1, 2)]
         return [*given, *(text + end for text in whole for end in ends)]  # -999 is also -999.0
 
@@ -197,7 +198,7 @@ class Parser:
 
     def _rows(self, table: pa.Table, blank: Array, gaps: list[int]) -> tuple[pa.Array | None, int]:
         """The rows that pandas would give, if not just the table's, and how many are empty."""
-        if self.legacy:
+        if self.options.legacy:
             return pa.array(np.flatnonzero(~blank)) if blank.any() else None, 0
         spaces = np.zeros(len(blank), bool)
         if len(self.dialect.names) == 1:  # where a line of spaces passes for a row
@@ -231,7 +232,7 @@ class Parser:
 
     def _perhaps_quoted(self, text: bytes, columns: dict[str, Cells]) -> list[str]:
         """The columns in which a level spelt like a missing value may stand in quotes."""
-        if self.legacy or self.options.na_values is not None or self.dialect.quotes_missing:
+        if self.options.legacy or self.options.na_values is not None or self.dialect.quotes_missing:
             return []
         spelt = {word for cells in columns.values() for word in cells.spelt_missing}
         quoted = {word for word in spelt if b'"' in text and f'"{word}"'.encode() in text}

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from itertools import islice
 
 import pyarrow as pa
@@ -105,9 +106,9 @@ class CsvFiles(FileSource, SpooledSource):
         paths: list[File],
         hive: Mapping[str, pa.Array],
         options: ReadOptions,
-        legacy: bool,
+        legacy: bool = False,
     ) -> None:
-        self.options = options
+        self.options = options = replace(options, legacy=legacy)
         self.watch = Watch(paths)
         self.files: list[CsvFile] = []
         # For each delimiter, the first file that has rows, and the first of those rows.
@@ -117,7 +118,7 @@ class CsvFiles(FileSource, SpooledSource):
         kept, guesses = [], None if legacy else list[str]()
         for number, path in enumerate(paths):
             with naming(path):
-                found = sniff(path, options, page := CodePage(guesses), legacy)
+                found = sniff(path, options, page := CodePage(guesses))
             if found is not None:
                 kept.append(number)
                 self.files.append(CsvFile(path, found[0], page))
@@ -200,7 +201,7 @@ class CsvFiles(FileSource, SpooledSource):
         as_text = {name for name in stored if self._forced.get(self.headers.key(name)) == "text"}
         while True:
             types = {
-                k: ColumnType(k, self._forced.get(self.headers.key(k)), self.options, self.legacy)
+                k: ColumnType(k, self._forced.get(self.headers.key(k)), self.options)
                 for k in stored
             }
             origins: list[tuple[int, int]] = []
@@ -231,9 +232,7 @@ class CsvFiles(FileSource, SpooledSource):
             if counts[key] > 1:
                 raise FileError(f"{file.path} has two columns named {name!r}. Rename one.")
         places = {name: where[key] for name, key in stored.items()}
-        return Parser(
-            file.path, file.dialect, self.options, self.legacy, places, as_text, shortcuts
-        )
+        return Parser(file.path, file.dialect, self.options, places, as_text, shortcuts)
 
     def _chunks(
         self, names: Collection[str], as_text: Collection[str], shortcuts: Shortcuts

@@ -96,7 +96,7 @@ def trimmed(texts: pa.Array) -> pa.Array:
 class ColumnType:
     """The readings of a column that no value so far has ruled out."""
 
-    def __init__(self, name: str, forced: str | None, options: ReadOptions, legacy: bool) -> None:
+    def __init__(self, name: str, forced: str | None, options: ReadOptions) -> None:
         self.name = name
         self.decimals = set() if forced == "text" else set(options.decimal or ".,")
         self._first: list[pa.Array] = []  # its first values, in pieces
@@ -104,7 +104,7 @@ class ColumnType:
         self.converted_early = False  # some cells are no longer at hand as they were written
         self.warning: str | None = None
         self.refusal: str | None = None
-        self._forced, self._legacy = forced, legacy
+        self._forced, self._legacy = forced, options.legacy
         self._lenient = options.na_values is None
         self._marked: dict[str, str] = {}  # a value with a point in it, and one with a comma
         self._whole = self._direct = True

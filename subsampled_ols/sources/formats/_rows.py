@@ -61,8 +61,8 @@ def _filled_rows(path: File, sheet: _Worksheet, decimal: str = ".") -> Iterator[
         empty = 0
 
 
-def _chosen(path: File, sheets: list[_Worksheet], wanted: str | int | None) -> _Worksheet:
-    names = [sheet.title for sheet in sheets]
+def _chosen(path: File, sheets: list[_Worksheet], options: ReadOptions) -> _Worksheet:
+    names, wanted = [sheet.title for sheet in sheets], options.sheet
     if str(wanted) in names and wanted is not None:
         return sheets[names.index(str(wanted))]
     if wanted is not None:
@@ -71,6 +71,7 @@ def _chosen(path: File, sheets: list[_Worksheet], wanted: str | int | None) -> _
         raise OptionError(f"{path} has no sheet {wanted!r}. Choose from {listing(names, 12)}.")
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
     filled = [sheet for sheet in visible if any(_filled_rows(path, sheet))]
+    filled = [sheet for sheet in filled if sheet.title == options.usual_sheet] or filled
     if len(filled) > 1:
         raise FileError(
             f"{path} has data in the sheets {listing(sheet.title for sheet in filled)}. Choose "
@@ -104,7 +105,7 @@ def workbook(path: File, file: IO[bytes], options: ReadOptions) -> Text:
     with warnings.catch_warnings():  # it warns of styles and extensions that it would not write
         warnings.filterwarnings("ignore", module="openpyxl")
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-        sheet = _chosen(path, book.worksheets, options.sheet)
+        sheet = _chosen(path, book.worksheets, options)
         _warn_of_formulas(path, sheet)
         return Text(path, _filled_rows(path, sheet, options.decimal or "."))
 

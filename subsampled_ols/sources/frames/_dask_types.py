@@ -51,7 +51,7 @@ def _stored(step: _Step) -> Iterator[tuple[pd.CategoricalDtype, str, str | bool]
     """
     info = getattr(step, "_dataset_info", {})
     schema, folders = info.get("schema") or pa.schema([]), info.get("partition_names") or ()
-    recorded = recorded_types(schema, legacy=False)
+    recorded = recorded_types(schema)
     for name, kind in _categorical(step._meta).items():
         if name in recorded and recorded[name].categorical:
             if pa.types.is_primitive(schema.field(name).type):

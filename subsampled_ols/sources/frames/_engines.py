@@ -63,7 +63,7 @@ def from_duckdb(relation: Any, legacy: bool) -> SpooledSource:
     return _Query(relation.columns, read, legacy)
 
 
-def from_lazy_frame(frame: "polars.LazyFrame", legacy: bool) -> SpooledSource:
+def from_lazy_frame(frame: "polars.LazyFrame", legacy: bool = False) -> SpooledSource:
     def read(places: list[int]) -> Iterable[pa.Table]:
         import polars
 
@@ -96,4 +96,4 @@ def scan_with_polars(paths: list[Path], form: str, hive: Mapping[str, pa.Array])
         stored = part.collect_schema()
         constants = {k: values[number].as_py() for k, values in hive.items() if k not in stored}
         parts.append(part.with_columns(polars.lit(v).alias(k) for k, v in constants.items()))
-    return from_lazy_frame(polars.concat(parts, how="diagonal_relaxed"), legacy=False)
+    return from_lazy_frame(polars.concat(parts, how="diagonal_relaxed"))
