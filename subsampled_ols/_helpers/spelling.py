@@ -9,11 +9,12 @@ _TYPOGRAPHY = str.maketrans("\u2010\u2013\u2014\u2212\u2018\u2019\u201c\u201d", 
 _BETWEEN_WORDS = re.compile(r"(?<=[^\W\d_])[ ._-]+(?=[^\W\d_])")
 
 
-# What a spreadsheet shows for a formula that failed, and what a person writes who cannot tell.
-ERROR_CELLS = (
+# What a spreadsheet shows for a formula that failed.
+FAILED_FORMULAS = (
     *("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#N/A", "#SPILL!", "#CALC!"),
-    *("#ERROR!", "Err:502", "#WERT!", "#NV", "#BEZUG!", "#VALEUR!", "?", "??", "???"),
+    *("#ERROR!", "Err:502", "#WERT!", "#NV", "#BEZUG!", "#VALEUR!"),
 )
+ERROR_CELLS = (*FAILED_FORMULAS, "?", "??", "???")  # with what a person writes who cannot tell
 _ANSWERS = {
     **dict.fromkeys(["yes", "y", "true", "t", "1", "1.0", "positive", "ja", "oui", "wahr"], True),
     **dict.fromkeys(

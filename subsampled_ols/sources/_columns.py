@@ -14,6 +14,7 @@ from pandas.api.extensions import ExtensionArray
 from subsampled_ols._helpers.threads import in_worker, ordered_map, thread_count
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
+from subsampled_ols.sources._provenance import UNKNOWN, Provenance
 
 if TYPE_CHECKING:
     import polars
@@ -39,6 +40,7 @@ class Column:
     declared: bool = False  # whether the order of the labels is the user's own
     ordered: bool = False  # whether that order allows < and >
     exact: Array | None = None  # Python numbers, where floats would merge long keys
+    provenance: Provenance = UNKNOWN
 
     def __len__(self) -> int:
         return len(self.values)
@@ -46,8 +48,8 @@ class Column:
     def __getitem__(self, rows: slice | Array) -> "Column":
         mask = None if self.mask is None else self.mask[rows]
         exact = None if self.exact is None else self.exact[rows]
-        values = self.values[rows]
-        return Column(self.kind, values, mask, self.labels, self.declared, self.ordered, exact)
+        levels = self.labels, self.declared, self.ordered
+        return Column(self.kind, self.values[rows], mask, *levels, exact, self.provenance)
 
     def missing(self) -> Array:
         if self.kind == "float":
@@ -71,7 +73,7 @@ class Column:
         codes, uniques = pd.factorize(native(self.values) if self.exact is None else self.exact)
         if self.mask is not None:
             codes[self.mask] = -1
-        return Column("label", codes, labels=uniques.tolist())
+        return Column("label", codes, labels=uniques.tolist(), provenance=self.provenance)
 
     def compacted(self) -> "Column":
         """Without the labels that no row has, which would be costly to send to another process."""
@@ -362,6 +364,10 @@ def concatenate(parts: Sequence[Column], name: str) -> Column:
     """Join pieces of one column. Labels match by value, never by code."""
     if len(parts) == 1:
         return parts[0]
+    return replace(_joined(parts, name), provenance=parts[0].provenance)
+
+
+def _joined(parts: Sequence[Column], name: str) -> Column:
     kinds = {part.kind for part in parts}
     if kinds == {"label"}:
         fullest = max(parts, key=lambda part: len(part.labels))

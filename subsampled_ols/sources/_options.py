@@ -16,7 +16,7 @@ _SUITED = {
     "records": _OF_TYPES,
     "tables": ("encoding", "column_types"),
 }
-_PRIVATE = ("storage", "legacy", "usual_sheet")  # fields that are no keys of read_options
+_PRIVATE = ("storage", "legacy", "uncorrected", "usual_sheet")  # no keys of read_options
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class ReadOptions:
     sheet: str | int | None = None
     storage: Named = field(default_factory=dict, repr=False)  # it may hold keys
     legacy: bool = False  # CSV is read by the rules of release 0.1.0, so that its plans match
+    uncorrected: bool = False  # values are read as until release 0.3.0, for the same reason
     usual_sheet: str | None = None  # the one to take if several hold data
 
     @classmethod

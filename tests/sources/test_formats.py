@@ -124,10 +124,10 @@ def test_declared_missing_values_are_missing(table, tmp_path):
 
 
 def test_numbers_with_one_label_warn_and_the_advice_gives_numbers(table, tmp_path):
-    table["age"] = 20 + np.arange(len(table)) % 40
+    table["age"] = 20 + np.arange(len(table)) % 80
     table.to_stata(path := tmp_path / "a.dta", value_labels={"age": {99: "refused"}})
     with pytest.warns(DataWarning, match="'column_types': {'age': 'number'}"):
-        smols("y ~ age", path)
+        assert_same_fit(smols("y ~ age", path), smols("y ~ age", table))
     found = smols("y ~ age", path, read_options={"column_types": {"age": "number"}})
     assert_same_fit(found, smols("y ~ age", table))
 

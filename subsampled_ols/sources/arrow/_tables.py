@@ -1,5 +1,6 @@
 """Arrow columns and tables, with the categories and row labels that their writer recorded."""
 
+import json
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,19 +18,27 @@ from subsampled_ols.sources._columns import (
     with_labels,
     without_views,
 )
+from subsampled_ols.sources._provenance import UNKNOWN, Provenance
 from subsampled_ols.sources.frames._memory import MemorySource
+
+_CODES = b"subsampled_ols.codes"
 
 
 @dataclass(frozen=True)
 class RecordedType:
-    """What pandas or Polars noted about a column, beyond its Arrow type."""
+    """What pandas, Polars or one of our readers noted about a column, beyond its Arrow type."""
 
     categorical: bool = False
     ordered: bool = False
     levels: Sequence[Hashable] | None = None  # if the column's own dictionary may lack some
     numeric: bool = False  # a dictionary is then an accident of encoding
+    provenance: Provenance = UNKNOWN
 
     def column(self, array: pa.ChunkedArray, name: str, legacy: bool) -> Column:
+        column = self._typed(array, name, legacy)
+        return column if self.provenance is UNKNOWN else replace(column, provenance=self.provenance)
+
+    def _typed(self, array: pa.ChunkedArray, name: str, legacy: bool) -> Column:
         if legacy and pa.types.is_decimal(array.type):
             return to_legacy_column(array, name)
         if self.numeric and pa.types.is_dictionary(array.type):
@@ -86,7 +95,15 @@ def recorded_types(schema: pa.Schema, legacy: bool = False) -> dict[str, Recorde
     for field in () if legacy else schema:
         if (levels := _enum_levels(field)) is not None:
             found[field.name] = RecordedType(categorical=True, ordered=True, levels=levels)
+        elif codes := (field.metadata or {}).get(_CODES):
+            provenance = Provenance(codes=json.loads(codes))
+            found[field.name] = RecordedType(categorical=True, provenance=provenance)
     return found
+
+
+def with_codes(field: pa.Field, codes: Mapping[str, object]) -> pa.Field:
+    """A field of value labels that records the code behind each."""
+    return field.with_metadata({_CODES: json.dumps(codes, default=str)})
 
 
 def is_text(kind: pa.DataType) -> bool:

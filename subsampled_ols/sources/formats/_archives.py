@@ -9,10 +9,11 @@ from subsampled_ols.errors import FileError
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.files._io import File, VirtualFile
 from subsampled_ols.sources.formats._converted import Copy, require_room, seekable
-from subsampled_ols.sources.formats._rows import workbook
+from subsampled_ols.sources.formats._workbook import workbook
 
 _DOCUMENTS = (".md", ".pdf", ".html", ".htm", ".doc", ".docx", ".rtf", ".do", ".r", ".py", ".xml")
 _DOCUMENT_NAMES = ("readme", "license", "licence", "codebook")
+_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
 
 
 class Member(Copy):
@@ -31,14 +32,20 @@ def unpacked(path: File, options: ReadOptions) -> VirtualFile:
         names = {member.filename for member in members}
         # zipfile gives no more of a member than its stated size, so that size can be trusted.
         require_room(path, sum(member.file_size for member in members))
+        tables = [member for member in members if _is_table(member.filename)]
+        needed = members if "xl/workbook.xml" in names else tables
+        if any(member.compress_type not in _METHODS for member in needed):
+            raise FileError(
+                f"{path} is a zip archive that was packed with Deflate64 or another method that "
+                "Python lacks, as Windows does with large files. Unpack it first."
+            )
         if "xl/workbook.xml" in names:
-            return workbook(path, file, options)
+            return workbook(path, file, archive.read("xl/workbook.xml"), options)
         if "xl/workbook.bin" in names or {"mimetype", "content.xml"} <= names:
             raise FileError(
                 f"{path} is an OpenDocument or binary Excel workbook. Save it as .xlsx, or pass "
                 "pd.read_excel(path) as the data."
             )
-        tables = [member for member in members if _is_table(member.filename)]
         if len(tables) != 1 or isinstance(path, Member):
             raise FileError(
                 f"{path} is a zip archive of {listing(sorted(names)) or 'no files'}, but must hold "

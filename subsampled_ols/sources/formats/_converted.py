@@ -1,27 +1,32 @@
 """What a file of another format becomes. The content is kept in a spool, not in memory."""
 
 import io
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import islice
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from subsampled_ols._helpers.messages import listing
+from subsampled_ols._helpers.messages import counted, listing
 from subsampled_ols._helpers.progress import progress_bar
+from subsampled_ols._helpers.spelling import FAILED_FORMULAS
 from subsampled_ols.errors import FileError
+from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.arrow._spool import Spool
+from subsampled_ols.sources.arrow._tables import is_text
 from subsampled_ols.sources.files._io import File, VirtualFile, compression, decompressed
+from subsampled_ols.sources.formats._labels import Labels
 
 CONVERTED = "Files of this format can only be read from their start. Convert them to Parquet."
 MOST_BYTES = 10**8  # to which any archive may expand
 MOST_GROWTH = 100  # beyond that, times its own size
 _PIECE_BYTES = 2**22
 _PIECE_ROWS = 10_000
-_MOST_UNLABELLED = 10  # distinct numbers among a column's value labels
 
 
 def require_room(path: File, size: int) -> None:
@@ -89,6 +94,10 @@ def seekable(path: File) -> IO[bytes]:
         return Copy(str(path), content, path).open()
 
 
+def quoted(text: str) -> str:
+    return '"' + text.replace('"', '""').replace("\0", "") + '"'
+
+
 class Text(VirtualFile):
     """Rows of cells as a CSV file, so that they are typed and checked as any such file is."""
 
@@ -125,77 +134,88 @@ class Text(VirtualFile):
         return io.BufferedReader(Pieces(self._sizes, self._piece))
 
 
+class Reading(NamedTuple):
+    """What a column's stored values are turned into, and what is doubtful about that."""
+
+    field: pa.Field
+    convert: Callable[[pa.Array], pa.Array] | None = None
+    doubts: Sequence[str] = ()
+
+
 class Tables(VirtualFile):
-    """Frames as Arrow batches, with value labels as levels. It is read as a Parquet file is."""
+    """Frames as Arrow batches. Once told how to read them, it is read as a Parquet file is."""
 
     def __init__(
         self,
         path: File,
         frames: Iterable[pd.DataFrame],
-        labels: Mapping[str, Mapping[Hashable, str]],
+        labels: Mapping[str, Labels],
+        options: ReadOptions,
         *,
         ordered: bool,
     ) -> None:
         """As in pandas, levels follow their codes if ``ordered``, and are otherwise sorted."""
         super().__init__(str(path))
-        self.path, self.caveats = self, dict[str, str]()
+        self.path, self.labels, self.ordered = self, labels, ordered
+        self.doubts: defaultdict[str, list[str]] = defaultdict(list)  # each goes on from "It"
         self._spool, self._sizes, schemas = Spool(), [], []
-        codes: dict[str, set[float]] = {name: set() for name in labels}
+        failed: defaultdict[str, Counter[str]] = defaultdict(Counter)
         with progress_bar("Converting", None) as advance:
             for frame in frames:
                 table = pa.Table.from_pandas(frame, preserve_index=False)
-                for name in table.column_names:  # apart, so that a pass reads only those it needs
-                    self._spool.add(table.select([name]).replace_schema_metadata())
-                for name, found in codes.items():
-                    found.update(frame[name].dropna().unique().tolist())
+                for name, values in zip(table.column_names, table.columns, strict=True):
+                    if is_text(values.type) and not options.uncorrected:
+                        values = _with_nulls(values, failed[name])
+                    self._spool.add(pa.table({name: values}))  # apart, as a pass needs only some
                 schemas.append(table.schema.remove_metadata())
                 self._sizes.append(len(frame))
                 advance(len(frame))
         if not schemas:
             raise FileError(f"{path} has no rows. Check what wrote it.")
-        self._stored = pa.unify_schemas(schemas, promote_options="permissive")
-        self._coding = {k: self._levels(k, sorted(codes[k]), labels[k], ordered) for k in labels}
-        empty = self._stored.empty_table().to_pandas().astype(dict.fromkeys(labels, "category"))
-        self.schema = self._stored.with_metadata(
-            pa.Schema.from_pandas(empty, preserve_index=False).metadata
-        )
-        for name in labels:
-            coded = pa.field(name, pa.dictionary(pa.int32(), pa.string(), ordered))
-            self.schema = self.schema.set(self.schema.get_field_index(name), coded)
+        for name in filter(failed.get, failed):
+            self.doubts[name].append(
+                f"holds {listing(sorted(failed[name]))} in {counted(failed[name].total())}, which "
+                "was read as missing. Correct those cells."
+            )
+        self.stored = pa.unify_schemas(schemas, promote_options="permissive")
         self.n_rows, self.longest_run = sum(self._sizes), max(self._sizes)
         self.has_rows = self.n_rows > 0
 
-    def _levels(
-        self, name: str, codes: list[float], labels: Mapping[Hashable, str], ordered: bool
-    ) -> tuple[list[float], pa.DictionaryArray]:
-        """The codes that occur, and the level of each. A code without a label stands for itself."""
-        texts = [labels.get(code, str(code)) for code in codes]
-        bare = [code for code in codes if code not in labels]
-        if len(bare) > _MOST_UNLABELLED:
-            pairs = (f"{code}: {text}" for code, text in labels.items())
-            self.caveats[name] = (
-                f"Column {name!r} of {self} has value labels, so it was read as levels, though "
-                f"{len(bare):,} of its values have none. For its numbers, pass read_options="
-                f"{{'column_types': {{{name!r}: 'number'}}}}, and leave out with subset= any of "
-                f"the labelled codes that mean missing: {listing(pairs)}."
+    def require_rows(self, stated: int | None) -> None:
+        if stated is not None and 0 < stated != self.n_rows:
+            raise ValueError(f"it should have {stated:,} rows, but has {self.n_rows:,}")
+
+    def note_far_dates(self, counts: Counter[str]) -> None:
+        for name, count in (+counts).items():
+            self.doubts[name].append(
+                f"has a date outside the years 1 to 9999 in {counted(count)}, which was read as "
+                "missing. Correct those values, or the column's display format."
             )
-        levels = list(dict.fromkeys(texts if ordered else [*map(str, bare), *sorted(texts)]))
-        places = pa.array(pd.Index(levels).get_indexer(texts), pa.int32())
-        return codes, pa.DictionaryArray.from_arrays(
-            places, pa.array(levels, pa.string()), ordered=ordered
-        )
+
+    def read_as(self, readings: Mapping[str, Reading]) -> None:
+        self._readings = {k.name: readings.get(k.name, Reading(k)) for k in self.stored}
+        self.schema = pa.schema(reading.field for reading in self._readings.values())
+        self.caveats = {  # to be said if the column comes to be used
+            name: f"Column {name!r} of {self} {' It '.join(doubts)}"
+            for name, reading in self._readings.items()
+            if (doubts := [*self.doubts.get(name, ()), *reading.doubts])
+        }
 
     def open(self, mode: str = "rb") -> IO[bytes]:
         return io.BytesIO(b"ARROW1")  # only its format is ever asked for in this way
 
+    def _piece(self, number: int, name: str) -> pa.Array:
+        place = self.stored.get_field_index(name)
+        array = self._spool[number * len(self.stored) + place][0].combine_chunks()
+        return array.cast(self.stored.field(name).type, safe=False)
+
+    def values(self, name: str) -> Iterator[pa.Array]:
+        """A column as it is stored, in pieces."""
+        return (self._piece(number, name) for number in range(len(self._sizes)))
+
     def _column(self, number: int, name: str) -> pa.Array:
-        place = self._stored.get_field_index(name)
-        array = self._spool[number * len(self._stored) + place][0].combine_chunks()
-        if name not in self._coding:
-            return array.cast(self._stored.field(name).type, safe=False)
-        codes, levels = self._coding[name]
-        places = pd.Index(codes).get_indexer(array.to_numpy(zero_copy_only=False))
-        return levels.take(pa.array(places, mask=places < 0))
+        array, convert = self._piece(number, name), self._readings[name].convert
+        return array if convert is None else convert(array)
 
     def _batch(self, number: int, names: list[str]) -> list[pa.RecordBatch]:
         return [pa.record_batch([self._column(number, name) for name in names], names=names)]
@@ -203,3 +223,11 @@ class Tables(VirtualFile):
     def runs(self, names: list[str]) -> Iterator[tuple[int, Callable[[], list[pa.RecordBatch]]]]:
         for number, size in enumerate(self._sizes):
             yield size, partial(self._batch, number, names)
+
+
+def _with_nulls(texts: pa.ChunkedArray, counts: Counter[str]) -> pa.ChunkedArray:
+    """As in CSV, empty text is missing, and so are a spreadsheet's errors, which are counted."""
+    bare = pc.utf8_trim_whitespace(texts)
+    failed = pc.is_in(bare, pa.array(FAILED_FORMULAS, texts.type))
+    counts.update(bare.filter(failed).to_pylist())
+    return pc.if_else(pc.or_(failed, pc.equal(bare, "")), None, texts)

@@ -1,6 +1,6 @@
 """The formats that we recognise. A new one needs a line in ``FORMATS``, and a reader.
 
-A reader yields rows of cells, for ``as_text``, or pandas frames, for ``as_tables``.
+A reader yields rows of cells, for ``Text``, or pandas frames, for ``Tables``.
 """
 
 import re
@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from subsampled_ols.errors import FileError, SubsampledOLSError
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.files._io import File, decompressed, naming, suffix
-from subsampled_ols.sources.formats import _archives, _rows, _statistical
+from subsampled_ols.sources.formats import _archives, _records, _stata, _statistical
+from subsampled_ols.sources.formats._meanings import interpret
 
 _START_BYTES = 512
 
@@ -25,7 +26,7 @@ class Format:
 
 
 FORMATS = [
-    Format("a Stata file", (".dta",), rb"<stata_dta>|[f-s][\0-\2]\x01.", _statistical.stata),
+    Format("a Stata file", (".dta",), rb"<stata_dta>|[f-s][\0-\2]\x01.", _stata.stata),
     Format(
         "a SAS file", (".sas7bdat",), rb"\0{12}\xc2\xea\x81\x60", _statistical.sas, "statistical"
     ),
@@ -38,7 +39,10 @@ FORMATS = [
     ),
     Format("an SPSS file", (".sav", ".zsav"), rb"\$FL[23]", _statistical.spss, "statistical"),
     Format(
-        "a JSON Lines file", (".jsonl", ".ndjson"), rb'(\xef\xbb\xbf)?\s*\{\s*"', _rows.json_lines
+        "a JSON Lines file",
+        (".jsonl", ".ndjson"),
+        rb'(\xef\xbb\xbf)?\s*\{\s*"',
+        _records.json_lines,
     ),
     Format(
         "a workbook or zip archive",
@@ -46,6 +50,12 @@ FORMATS = [
         rb"PK(\x03\x04|\x05\x06)",
         _archives.unpacked,
         "excel",
+    ),
+    Format(
+        "an SPSS portable file",
+        (),
+        rb".{0,200}SPSS PORT FILE|.{456,480}SPSSPORT",
+        "pyreadstat.read_por(path)[0]",
     ),
     Format("a JSON array", (), rb'\s*\[\s*\{\s*"', "pd.read_json(path)"),
     Format(
@@ -115,6 +125,14 @@ def converted(path: File, options: ReadOptions) -> File:
             f"{path} is {form.name}, and reading it needs {error.name}. Run: pip install "
             f"'subsampled-ols[{form.extra}]'"
         ) from error
+    except UnicodeError as error:
+        cure = "Name its code page, as in read_options={'encoding': 'cp1252'}"
+        raise FileError(
+            f"{path} is {form.name} whose text cannot be read as "
+            f"{options.encoding or 'its format prescribes'}. "
+            f"{cure if form.convert is not _records.json_lines else 'Save it as UTF-8'}."
+        ) from error
     except Exception as error:  # the libraries raise errors of every kind on damaged files
         raise _damaged(path, form, str(error) or type(error).__name__) from error
+    interpret([found], options)
     return converted(found, options) if isinstance(found, _archives.Member) else found

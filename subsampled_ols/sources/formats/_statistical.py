@@ -1,100 +1,105 @@
-"""The files of Stata, SAS and SPSS, read in pieces by pandas and pyreadstat."""
+"""The files of SAS and SPSS, read in pieces by pyreadstat."""
 
+import codecs
 import io
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from itertools import count
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
-from subsampled_ols.errors import OptionError
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.files._io import File
+from subsampled_ols.sources.formats import _dates
 from subsampled_ols.sources.formats._converted import Tables, seekable
 
 _PIECE_CELLS = 2**22
-_Labels = Mapping[str, Mapping[Hashable, str]]  # for some columns, the label of each code
+_ANY_BYTES = "ISO-8859-1"  # an encoding in which no text is invalid
+_ICONV_NAMES = {"utf-8-sig": "utf-8", "mac-roman": "macintosh"}
 
 
-def _piece_rows(columns: int) -> int:
+def piece_rows(columns: int) -> int:
     return max(_PIECE_CELLS // max(columns, 1), 1000)
 
 
-def _wanted(labels: _Labels, options: ReadOptions) -> _Labels:
-    if "text" in options.column_types.values():
-        raise OptionError(
-            "In this format column_types can only ask for a 'number'. For levels use C()."
-        )
-    as_numbers = {str(name).casefold() for name in options.column_types}
-    return {name: codes for name, codes in labels.items() if name.casefold() not in as_numbers}
+def _piece(read: Callable[..., Any], file: IO[bytes], encoding: str | None, **part: int) -> Any:
+    """The library's own dates overflow, and its durations start again at midnight."""
+    import pyreadstat
 
-
-def _require_whole(tables: Tables, stated: int | None) -> Tables:
-    if stated is not None and 0 < stated != tables.n_rows:
-        raise ValueError(f"it should have {stated:,} rows, but has {tables.n_rows:,}")
-    return tables
-
-
-def stata(path: File, options: ReadOptions) -> Tables:
-    with seekable(path) as file:
-        # pandas would give each piece categories of its own, so we apply the labels ourselves.
-        with pd.read_stata(file, iterator=True) as reader:
-            sets, names = reader.value_labels(), list(reader.variable_labels())
-            pairs = zip(names, reader._lbllist, strict=True)
-            labels, stated = {name: sets[key] for name, key in pairs if key in sets}, reader._nobs
+    def attempt(encoding: str | None) -> Any:
         file.seek(0)
-        rows = _piece_rows(len(names))
-        with pd.read_stata(file, convert_categoricals=False, chunksize=rows) as frames:
-            return _require_whole(
-                Tables(path, frames, _wanted(labels, options), ordered=True), stated
-            )
+        return read(file, encoding=encoding, disable_datetime_conversion=True, **part)
+
+    try:
+        return attempt(encoding)
+    except pyreadstat.ReadstatError as error:
+        if encoding:  # it knows encodings by iconv's names, and not by Python's
+            name = codecs.lookup(encoding).name.replace("_", "-")
+            with suppress(pyreadstat.ReadstatError):
+                return attempt(_ICONV_NAMES.get(name, name))
+        attempt(_ANY_BYTES)  # it has one type of error, but a damaged file fails here too
+        raise UnicodeError from error
 
 
 def _with_readstat(
     read: Callable[..., Any],
     path: File,
     options: ReadOptions,
+    clocks: _dates.Clocks,
     *,
     record: int = 1,
-    blank_is_missing: bool = False,
 ) -> Tables:
     """``record`` is a number of bytes of which the format's files are a multiple."""
+    far_dates: Counter[str] = Counter()
     with seekable(path) as file:
-
-        def piece(**part: int) -> Any:
-            file.seek(0)
-            return read(file, encoding=options.encoding, **part)
+        if file.seek(0, io.SEEK_END) % record:
+            raise ValueError("it ends in the middle of a record")
+        piece = partial(_piece, read, file, options.encoding)
+        facts = piece(metadataonly=True)[1]
+        timed = {
+            name: clock
+            for name, shown in facts.original_variable_types.items()
+            if (clock := _dates.clock_of(shown, clocks))
+            and facts.readstat_variable_types[name] != "string"
+        }
 
         def frames(rows: int) -> Iterator[pd.DataFrame]:
             for first in count(0, rows):
                 frame = piece(row_offset=first, row_limit=rows)[0]
                 if len(frame):
-                    yield frame.mask(frame.eq("")) if blank_is_missing else frame
+                    for name, clock in timed.items():
+                        frame[name], far = clock.read(frame[name].to_numpy(float))
+                        far_dates[name] += far
+                    yield frame
                 if len(frame) < rows:
                     return
 
-        if file.seek(0, io.SEEK_END) % record:
-            raise ValueError("it ends in the middle of a record")
-        facts = piece(metadataonly=True)[1]
         # The library finds a piece by reading past those before it, so pieces must be few.
-        rows = 4 * _piece_rows(facts.number_columns)
-        labels = _wanted(facts.variable_value_labels, options)
-        return _require_whole(Tables(path, frames(rows), labels, ordered=False), facts.number_rows)
+        rows = 4 * piece_rows(facts.number_columns)
+        tables = Tables(path, frames(rows), facts.variable_value_labels, options, ordered=False)
+    tables.require_rows(facts.number_rows)
+    tables.note_far_dates(far_dates)
+    return tables
 
 
 def sas(path: File, options: ReadOptions) -> Tables:
     import pyreadstat  # pandas' own reader loses the names in files that R or ReadStat wrote
 
-    return _with_readstat(pyreadstat.read_sas7bdat, path, options, blank_is_missing=True)
+    options = replace(options, uncorrected=False)  # here empty text has always been missing
+    return _with_readstat(pyreadstat.read_sas7bdat, path, options, _dates.SAS)
 
 
 def sas_transport(path: File, options: ReadOptions) -> Tables:
     import pyreadstat
 
-    return _with_readstat(pyreadstat.read_xport, path, options, record=80)
+    return _with_readstat(pyreadstat.read_xport, path, options, _dates.SAS, record=80)
 
 
 def spss(path: File, options: ReadOptions) -> Tables:
     import pyreadstat
 
-    return _with_readstat(pyreadstat.read_sav, path, options)
+    return _with_readstat(pyreadstat.read_sav, path, options, _dates.SPSS)
