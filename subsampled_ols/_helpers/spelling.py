@@ -2,9 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Sequence
+
+import numpy as np
+import pyarrow as pa
 
 _SHORT_WORD = 4
+_FEW_LABELS = 100
 _TYPOGRAPHY = str.maketrans("\u2010\u2013\u2014\u2212\u2018\u2019\u201c\u201d", "----''\"\"")
 _BETWEEN_WORDS = re.compile(r"(?<=[^\W\d_])[ ._-]+(?=[^\W\d_])")
 
@@ -59,3 +63,33 @@ def alike(labels: Iterable[Hashable]) -> list[list[Hashable]]:
         key = str(said) if yes_or_no and said is not None else plain(label)
         groups.setdefault(key, []).append(label)
     return [group for _, group in sorted(groups.items())]
+
+
+def twins(labels: Collection[Hashable]) -> list[list[Hashable]]:
+    """The groups of several labels that seem to mean the same, among millions if need be."""
+    if len(labels) > _FEW_LABELS:
+        labels = _similar([label for label in labels if isinstance(label, str | float)])
+    return [group for group in alike(labels) if len(group) > 1]
+
+
+def _similar(labels: list[str | float]) -> list[Hashable]:
+    """Those that share their ASCII letters and digits with another, which is quick to find."""
+    import pyarrow.compute as pc
+
+    texts = [k if isinstance(k, str) and k.isascii() else ascii(plain(k)) for k in labels]
+    lower = pc.ascii_lower(pa.array(texts, pa.large_string()))
+    keys = pc.replace_substring_regex(lower, "[^a-z0-9]+", "")
+    codes = keys.dictionary_encode().indices.to_numpy()
+    return [labels[k] for k in np.flatnonzero(np.bincount(codes)[codes] > 1).tolist()]
+
+
+def told_apart(groups: Sequence[Sequence[Hashable]]) -> str:
+    """The first few, with escapes if their labels would look the same on the screen."""
+
+    def shown(labels: Sequence[Hashable]) -> str:
+        composed = {unicodedata.normalize("NFKC", repr(label)) for label in labels}
+        show = ascii if len(composed) < len(labels) else repr
+        return " and ".join(show(label)[:80] for label in labels[:4])
+
+    more = f"; and {len(groups) - 4:,} more such" if len(groups) > 4 else ""
+    return "; ".join(map(shown, groups[:4])) + more

@@ -15,10 +15,11 @@ from subsampled_ols._helpers.messages import listing
 from subsampled_ols._helpers.types import Array, Named
 from subsampled_ols.errors import DataError, FormulaError, SubsampledOLSError
 from subsampled_ols.formula import _patsy, _scope
+from subsampled_ols.formula._times import Times
 from subsampled_ols.formula._transforms import Polynomial
 from subsampled_ols.formula.parsing._arithmetic import HELPERS
 from subsampled_ols.formula.parsing._expression import Expression, StatefulCall
-from subsampled_ols.formula.parsing._rewrite import quote
+from subsampled_ols.formula.parsing._rewrite import quote, spelt
 from subsampled_ols.sources import Block, Column, to_column, with_labels
 
 
@@ -100,6 +101,11 @@ class Factor:
     def strict(self) -> Sequence[str]:
         """The columns whose missing values make the factor missing, whatever it would compute."""
         return self.columns if self.code is None else self.expression.strict
+
+    @property
+    def gives_levels(self) -> bool:
+        """Whether its numbers only name levels, as they do in C() and after '|'."""
+        return self.name.startswith("| ") or (self.code is not None and self.expression.boxed)
 
     @property
     def learns_from_data(self) -> bool:
@@ -190,8 +196,20 @@ class Factor:
         except (SubsampledOLSError, MemoryError):
             raise
         except Exception as error:
+            if isinstance(error, ValueError | TypeError) and self.expression.takes_truth:
+                raise FormulaError(
+                    f"Cannot evaluate {self.code}: 'and', 'or', 'not', 'in', 'if' and chained "
+                    "comparisons do not work on columns. Use &, | and ~ with brackets around each "
+                    "comparison, as in (a == 1) & (b > 2), or a.isin([1, 2]) or np.where."
+                ) from error
             advice = "Check the term against the data."
             for name in self.columns:
+                if block and name in block.columns and block.columns[name].kind == "time":
+                    advice = (
+                        f"Column {name!r} holds dates or durations. Use a part of it, as in "
+                        f"{spelt(name)}.dt.year or .dt.days, or compare it with text such as "
+                        "'2020-01-01'."
+                    )
                 if block and name in block.columns and block.columns[name].kind == "label":
                     words = [x for x in block.columns[name].labels if not looks_numeric(x)]
                     advice = (
@@ -251,7 +269,7 @@ def _argument(column: Column, arrays_will_do: bool, widen: bool, exact: bool) ->
             )
         return pd.Series(column.objects(), dtype=object)
     if column.kind == "time":
-        return pd.Series(column.values, copy=True)
+        return Times(column.values, copy=True)
     incomplete = column.mask is not None and column.mask.any()
     if exact and column.exact is not None:
         values = np.where(column.missing(), 0, column.exact)

@@ -4,8 +4,11 @@ import datetime
 import io
 import math
 import re
+import sys
+import tempfile
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +17,7 @@ import pandas as pd
 
 from subsampled_ols._helpers.messages import spreadsheet_safe
 from subsampled_ols._helpers.types import Array, FilePath
+from subsampled_ols._helpers.writing import write_new
 from subsampled_ols.errors import DataError, FileError, OptionError
 from subsampled_ols.sampling import PlannedSample
 from subsampled_ols.sources import ReadOptions, open_source
@@ -53,6 +57,12 @@ def _stored(value: object) -> object:
     return _UNWRITABLE.sub("\N{REPLACEMENT CHARACTER}", str(value))
 
 
+def _write_errors() -> tuple[type[Exception], ...]:
+    """openpyxl writes through lxml if that is installed, whose errors are no OSError."""
+    lxml = sys.modules.get("lxml.etree")
+    return (OSError, lxml.SerialisationError) if lxml else (OSError,)
+
+
 def _as_workbook(sheet: pd.DataFrame) -> bytes:
     try:
         import openpyxl
@@ -67,13 +77,21 @@ def _as_workbook(sheet: pd.DataFrame) -> bytes:
     book, content = openpyxl.Workbook(write_only=True), io.BytesIO()
     page = book.create_sheet(_TITLE)
     page.freeze_panes = "B2"
-    for row in [list(map(str, sheet.columns)), *sheet.to_numpy(object)]:
-        cells = [WriteOnlyCell(page, _stored(value)) for value in row]
-        for cell in cells:
-            if isinstance(cell.value, str):  # never a formula or a number, even once it is edited
-                cell.data_type, cell.number_format = "s", "@"
-        page.append(cells)
-    book.save(content)
+    try:
+        for row in [list(map(str, sheet.columns)), *sheet.to_numpy(object)]:
+            cells = [WriteOnlyCell(page, _stored(value)) for value in row]
+            for cell in cells:
+                if isinstance(cell.value, str):  # never a formula or a number, even once edited
+                    cell.data_type, cell.number_format = "s", "@"
+            page.append(cells)
+        book.save(content)
+    except _write_errors() as error:
+        with suppress(Exception):  # or its writer would fail again, and print so, once collected
+            page.close()
+        raise FileError(
+            f"Cannot write the workbook's temporary file in {tempfile.gettempdir()}: {error}. Set "
+            "TMPDIR to a folder with room, or end the sheet's name in .csv."
+        ) from error
     return content.getvalue()
 
 
@@ -110,12 +128,16 @@ def write_sheet(
             sheet[name] = None
     content = (_as_workbook if path.suffix.lower() == ".xlsx" else _as_csv)(sheet.iloc[chosen])
     try:
-        with path.open("xb") as file:
-            file.write(content)
+        write_new(content, path)
+    except FileExistsError as error:
+        raise FileError(
+            f"Cannot write the sheet {path}: the file exists. It is never written over "
+            "another file, which may hold measurements; choose a new name."
+        ) from error
     except OSError as error:
         raise FileError(
-            f"Cannot write the sheet {path}: {error.strerror or error}. It is never written over "
-            "another file, which may hold measurements; choose a new name in a folder that exists."
+            f"Cannot write the sheet {path}: {error.strerror or error}. Choose a folder that "
+            "exists, has room and may be written to."
         ) from error
 
 

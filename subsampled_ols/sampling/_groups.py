@@ -1,6 +1,6 @@
 """The cluster to which each row belongs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self, TypeAlias
@@ -117,7 +117,22 @@ class Groups:
                 return Codebook(np.arange(len(part.edges)))
             return named[names.index(part)] if isinstance(part, str) else Distinct(part).codebook()
 
-        return list(map(of, self.given))
+        books = list(map(of, self.given))
+        for way, book in enumerate(books):
+            self._check(way, book, data)
+        return books
+
+    def _check(self, way: int, book: Codebook, data: DesignData) -> None:
+        def fitted(job: Callable[[Column], Array]) -> Iterator[Array]:
+            return data.rows.map(partial(self._apply, job, way), "Clusters", also=self.columns)
+
+        name = part if isinstance(part := self.given[way], str) else ""
+        book.check(f"groups={name!r}" if name else "groups", name, fitted)
+
+    def _apply(
+        self, job: Callable[[Column], Array], way: int, values: Values, block: Block
+    ) -> Array:
+        return job(self.of(values, block)[way])
 
     def _labels(self, block: Block, rows: Array | slice) -> list[Column]:
         whole = slice(block.start, block.start + block.size)
@@ -139,4 +154,6 @@ class Groups:
     def codes(self, data: DesignData, positions: Array) -> Array:
         """Of the first way, for some rows."""
         parts = data.rows.map(partial(self._pick, positions), "Clusters", also=self.columns)
-        return cluster_codes(concatenate([part for part in parts if len(part)], "groups"))
+        drawn = concatenate([part for part in parts if len(part)], "groups")
+        self._check(0, Distinct(drawn).codebook(), data)  # other rows' labels play no part
+        return cluster_codes(drawn)

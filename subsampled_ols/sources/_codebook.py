@@ -1,6 +1,6 @@
 """One code for each distinct value of a column, in every block and for millions of values."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial, reduce
 from typing import Self
 
@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.caching import cached_property
+from subsampled_ols._helpers.identifiers import warn_of_labels, warn_of_merged
 from subsampled_ols._helpers.tally import Tally, compact
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.sources._base import Block, Source
 from subsampled_ols.sources._columns import Column
+from subsampled_ols.sources._provenance import UNKNOWN, Provenance
 
 _ROWS = 2**18
+Job = Callable[[Column], Array]
 
 
 def _whole_numbers(column: Column) -> tuple[Array, Array | None] | None:
@@ -38,6 +41,7 @@ class Distinct:
         self._numbers = Tally(numbers, np.empty((len(numbers), 0)))
         self._latest = () if whole else column.coded().labels
         self._earlier: dict[Hashable, None] = {}
+        self._provenance = column.provenance
 
     def add(self, other: "Distinct") -> Self:
         self._numbers.add(other._numbers)
@@ -49,14 +53,15 @@ class Distinct:
 
     def codebook(self) -> "Codebook":
         numbers, labels = self._numbers.totals()[0], [*self._earlier, *self._latest]
-        return Codebook(list(dict.fromkeys([*labels, *numbers.tolist()])) if labels else numbers)
+        found = list(dict.fromkeys([*labels, *numbers.tolist()])) if labels else numbers
+        return Codebook(found, self._provenance)
 
 
 class Codebook:
     """``labels`` is a list of any values, or an array of integers in order."""
 
-    def __init__(self, labels: list[Hashable] | Array) -> None:
-        self.labels = labels
+    def __init__(self, labels: list[Hashable] | Array, provenance: Provenance = UNKNOWN) -> None:
+        self.labels, self._provenance = labels, provenance
         self._latest: tuple[Sequence[Hashable], Array] | None = None
 
     def __len__(self) -> int:
@@ -64,6 +69,21 @@ class Codebook:
 
     def __reduce__(self) -> tuple[object, ...]:
         return Codebook, (self.labels,)
+
+    def check(self, subject: str, column: str, fitted: Callable[[Job], Iterable[Array]]) -> None:
+        """Warn of ids that split or merge. ``fitted`` maps a job over the rows that count."""
+
+        def occurring(doubtful: set[Hashable]) -> set[Hashable]:
+            book = Codebook(list(doubtful))
+            codes = np.unique(np.concatenate(list(fitted(book._found))))
+            return set(book.take(codes[codes >= 0]))
+
+        if isinstance(self.labels, list):
+            warn_of_labels(subject, self.labels, "number them with pd.factorize", occurring)
+        warn_of_merged(subject, column, self._provenance.spellings())
+
+    def _found(self, column: Column) -> Array:
+        return np.unique(self.codes(column))
 
     def take(self, codes: Array) -> list[Hashable] | Array:
         labels = self.labels

@@ -8,7 +8,7 @@ from typing import Any
 @dataclass(frozen=True)
 class Provenance:
     codes: Mapping[Hashable, Any] = field(default_factory=dict)  # behind its value labels
-    # The positions of last rows that hold the sum of those above them, with their files' names.
+    # The positions of rows that hold the sum of the others in their file, with its name.
     sums: Mapping[int, str] = field(default_factory=dict)
     # The spellings of each number that was written in several ways. It may read the file again.
     spellings: Callable[[], Sequence[Sequence[str]]] = list

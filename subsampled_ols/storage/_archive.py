@@ -4,7 +4,6 @@ import io
 import json
 import math
 import os
-import secrets
 import stat
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
@@ -16,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from subsampled_ols._helpers.types import Array
+from subsampled_ols._helpers.writing import drafted
 from subsampled_ols.formula import MOST_COLUMNS
 from subsampled_ols.storage._codec import fixed_bytes
 
@@ -122,19 +122,12 @@ def write_atomically(content: bytes, path: Path, check: Callable[[Path], object]
         earlier = None
     if earlier and not stat.S_ISREG(earlier.st_mode):
         raise OSError("it is not an ordinary file")
-    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
     mode = 0o600 if earlier else 0o666  # a private file's draft is never open to others
-    try:
-        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+    with drafted(content, target, mode) as draft:
         check(draft)
         if earlier:
             _copy_access(earlier, draft)
         draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _copy_access(earlier: os.stat_result, draft: Path) -> None:

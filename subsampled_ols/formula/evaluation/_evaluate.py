@@ -139,6 +139,12 @@ def _present(column: Column, bounded: bool = False) -> Array | None:
     return None if fine.all() else fine
 
 
+def _usable(factor: Factor, column: Column) -> Array | None:
+    """As a level, infinity is a name like any other: it often marks those never treated."""
+    fine = _present(column)
+    return ~column.missing() if fine is not None and factor.gives_levels else fine
+
+
 def _drop_missing(
     block: Block, names: Sequence[str], multiplied: set[str], counts: RowCounts
 ) -> tuple[Array, bool]:
@@ -199,7 +205,7 @@ def _evaluate(factors: Sequence[Factor], block: Block, known: Array | None) -> V
         if (
             known is None
             and (infinities or name is None)
-            and (fine := _present(column)) is not None
+            and (fine := _usable(factor, column)) is not None
         ):
             fine[dropped if keep is not None else _NONE] = True  # those rows may hold anything
             if not fine.all():

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from subsampled_ols._helpers.messages import listing, warn
 from subsampled_ols._helpers.types import Array, Named
-from subsampled_ols.errors import DataError, DataWarning, FormulaError
+from subsampled_ols.errors import DataError, DataWarning, FormulaError, FormulaWarning
 from subsampled_ols.formula._design import columns_of
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula._specification import WEIGHTS, Extras
-from subsampled_ols.formula.parsing._rewrite import quote, rewrite
+from subsampled_ols.formula.parsing._rewrite import outer_parts, quote, rewrite
 from subsampled_ols.sources import Block, Column, Source, View, computed, require_aligned, to_column
 
 
@@ -59,6 +59,7 @@ def open_extras(
                     f"{role}= cannot use a transform that learns from the data. Compute the column "
                     "first."
                 )
+            _warn_of_precedence(role, code, factors[role])
         elif value is not None:
             arrays[role] = computed(value)
     if not arrays:
@@ -71,6 +72,17 @@ def open_extras(
     factors |= {role: Factor(extra_name(role), (extra_name(role),)) for role in arrays}
     constants = {extra_name(role) for role, value in arrays.items() if np.ndim(value) == 0}
     return View(source, found, {}, constants), factors
+
+
+def _warn_of_precedence(role: str, code: str, factor: Factor) -> None:
+    """With a comparison on each side it fails, but a == 1 & b is computed as a == (1 & b)."""
+    outer = set(outer_parts(code))
+    if outer & set("&|") and outer & set("<>=") and not factor.expression.takes_truth:
+        warn(
+            f"In {role}={code!r}, & and | are applied before the comparison. Put brackets around "
+            "each comparison, as in (a == 1) & b.",
+            FormulaWarning,
+        )
 
 
 def _column(role: str, value: ArrayLike, source: Source, partial_ok: bool) -> Column:

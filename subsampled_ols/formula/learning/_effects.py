@@ -1,15 +1,18 @@
 """Learn the levels of the absorbed factors, by a pass over their columns alone."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import FormulaError
 from subsampled_ols.formula._absorbed import Effect
 from subsampled_ols.formula._design import columns_of
 from subsampled_ols.formula._factor import Factor
+from subsampled_ols.formula.evaluation._evaluate import Values
+from subsampled_ols.formula.evaluation._rows import CompleteRows
 from subsampled_ols.sources import Block, Column, Source, learn_codebooks
 
 
@@ -38,12 +41,24 @@ def _with_last_book(effects: Sequence[Effect], source: Source) -> list[Effect]:
     return [replace(k, books=[*k.books, book]) for k, book in zip(effects, books, strict=True)]
 
 
+def _apply(job: Callable[[Column], Array], name: str, values: Values, block: Block) -> Array:
+    return job(values.factors[name])
+
+
+def _fitted(rows: CompleteRows, name: str, job: Callable[[Column], Array]) -> Iterator[Array]:
+    return rows.map(partial(_apply, job, name), "Levels")
+
+
 def learn_effects(
-    terms: Sequence[Sequence[str]], parts: dict[str, Factor], source: Source
+    terms: Sequence[Sequence[str]], parts: dict[str, Factor], rows: CompleteRows
 ) -> list[Effect]:
     """``terms`` lists each effect's parts. Their combinations take a second pass."""
+    source = rows.source
     learnt = _with_last_book([_effect([part]) for part in parts.values()], source)
     books = {code: effect.books[0] for code, effect in zip(parts, learnt, strict=True)}
+    for code, part in parts.items():
+        subject = f"The absorbed factor {part.column or code}"
+        books[code].check(subject, part.columns[0], partial(_fitted, rows, part.name))
     effects = [
         replace(_effect([parts[k] for k in term]), books=[books[k] for k in term]) for term in terms
     ]

@@ -27,10 +27,11 @@ from subsampled_ols.formula.evaluation._extras import open_extras
 from subsampled_ols.formula.evaluation._rows import CompleteRows
 from subsampled_ols.formula.learning import _response
 from subsampled_ols.formula.learning._effects import learn_effects
+from subsampled_ols.formula.learning._levels import warn_of_reference
 from subsampled_ols.formula.learning._planned import AllRows
 from subsampled_ols.formula.learning._scan import scan_levels
 from subsampled_ols.formula.learning._states import learn_states
-from subsampled_ols.formula.learning._totals import warn_of_totals
+from subsampled_ols.formula.learning._totals import warn_of_sums, warn_of_totals
 from subsampled_ols.formula.learning._width import require_narrow
 from subsampled_ols.formula.parsing._algebra import parse
 from subsampled_ols.formula.parsing._case import match_case
@@ -91,6 +92,7 @@ def learn(
         codes = list(dict.fromkeys(code for term in [*right, *left] for code in term))
         available = _available(codes, source, scope)
         factors = {code: Factor.parse(code, available, scope, trusted, legacy) for code in codes}
+        _refuse_random_effects(factors.values())
         response = factors[left[0][0]] if left else None
         if response and any(response.name in term for term in right):
             raise FormulaError(f"{response.name} is on both sides of '~'. Remove one of them.")
@@ -110,8 +112,10 @@ def learn(
         found = _learn(
             specification, right, regressors, response, others, source, also, all_rows, events
         )
+        if model.pair and measured:
+            _response.warn_of_outcomes(model.pair, available, scope, found.rows, found.probed)
         if absorbed:
-            found = _with_effects(found, learn_effects(absorbed, parts, source))
+            found = _with_effects(found, learn_effects(absorbed, parts, found.rows))
     except FormulaError as error:
         unknown = source.hint if isinstance(error, _NoColumnError) else ""
         if hint := quoting_hint(formula, source.names) or unknown:
@@ -129,6 +133,16 @@ def learn(
             FormulaWarning,
         )
     return found
+
+
+def _refuse_random_effects(factors: Iterable[Factor]) -> None:
+    for factor in factors:
+        if factor.expression.barred:
+            raise FormulaError(
+                f"{factor.name}: random effects are not supported. Add the factor as a term, as in "
+                "'+ C(g)', or write 'y ~ x | g' for absorbed effects. For a logical or, write "
+                "I(a | b)."
+            )
 
 
 def _available(codes: list[str], source: Source, scope: Named) -> dict[str, None]:
@@ -181,6 +195,7 @@ def _learn(
             "The formula is past the limit of memory on a few rows alone. Check the sizes that it "
             "asks for, as in levels= or knots=."
         ) from error
+    warn_of_sums(rows, block)
     width = sum(factor.width for name, factor in factors.items() if not codings[name])
     if width > 2 * MOST_COLUMNS:
         raise too_wide(width, "The numeric terms")  # before a pass builds them
@@ -194,7 +209,7 @@ def _learn(
     event = None
     if response and (coding := codings[response.name]):
         levels = found[response.name].levels(coding[0], rows.count or 0, spellings=False)
-        response, event = _response.event(response, levels)
+        response, event = _response.event(response, levels, found[response.name].provenance.codes)
         rows = CompleteRows(source, [*factors.values(), response, *extras.values()], missing)
 
     shapes: dict[str, int | _patsy.Coding] = {}
@@ -211,6 +226,9 @@ def _learn(
         if source.partial and any(shape.absent_reference is not None for shape in coded):
             raise _TooFewRowsError(str(error)) from None
         raise
+    for name, shape in shapes.items():
+        if isinstance(shape, _patsy.Coding):
+            warn_of_reference(name, shape)
     if not names:
         raise FormulaError(f"The formula {formula!r} has no term on the right. Add one, or '1'.")
     constant = _constant(subterms, len(names))

@@ -1,13 +1,13 @@
 """Decide a factor's levels, and catch columns that were never meant to be factors."""
 
 import re
-import unicodedata
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from subsampled_ols._helpers.identifiers import warn_of_labels, warn_of_merged
 from subsampled_ols._helpers.messages import listing, warn
-from subsampled_ols._helpers.spelling import ERROR_CELLS, alike, answer
+from subsampled_ols._helpers.spelling import ERROR_CELLS, answer
 from subsampled_ols.errors import DataError, FormulaWarning
 from subsampled_ols.formula import _patsy
 from subsampled_ols.formula._factor import Factor, how_to_convert, looks_numeric
@@ -16,13 +16,8 @@ from subsampled_ols.sources import Column
 
 _MOST_CODES = 20  # more distinct numbers than this are measurements, not codes for levels
 _DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
-
-
-def _told_apart(labels: list[Hashable]) -> str:
-    """With escapes, if they would look the same on the screen."""
-    composed = {unicodedata.normalize("NFKC", repr(label)) for label in labels}
-    show = ascii if len(composed) < len(labels) else repr
-    return " and ".join(show(label)[:80] for label in labels[:4])
+_PERIOD = re.compile(r"[<>=≤≥ ]*[-+]?\d+\+?|[a-zA-Z] ?[-+]\d+|-?inf")  # as in <=-4, 5+ or t-1
+_CLOCK = re.compile(r"\s*-?(\d+ days?,? )?\d+:\d\d:\d\d(\.\d+)?\s*|P[\d.DTHMS]*\dS")
 
 
 class LevelSet:
@@ -30,6 +25,7 @@ class LevelSet:
 
     def __init__(self, factor: Factor, explicit: bool, column: Column) -> None:
         self.name, self.explicit = factor.name, explicit
+        self._column, self.provenance = factor.column, column.provenance
         coded = column.coded()
         if len(coded.labels) > 4 * len(coded):
             present = np.unique(coded.values)
@@ -68,6 +64,15 @@ class LevelSet:
                 f"{self.name} holds dates as text. Convert it with pd.to_datetime, giving its "
                 f"format= if the day comes first, and then to a number of days. {on_purpose}"
             )
+        if all(_CLOCK.fullmatch(str(label)) for label in self.seen):
+            message = (
+                f"{self.name} holds durations or times of day, so each value would get a column of "
+                "its own. Convert its text with pd.to_timedelta, and divide that by a unit such as "
+                f"pd.Timedelta(hours=1). {on_purpose}"
+            )
+            if refusing:
+                raise DataError(message)
+            warn(message, FormulaWarning)
         words = _patsy.sorted_levels(label for label in self.seen if not looks_numeric(label))
         numeric = len(self.seen) - len(words)
         if numeric <= len(words):
@@ -82,17 +87,6 @@ class LevelSet:
             raise DataError(message)
         warn(message, FormulaWarning)
 
-    def _check_spellings(self) -> None:
-        twins = [group for group in alike(self.seen) if len(group) > 1]
-        if twins:
-            more = f"; and {len(twins) - 4:,} more such" if len(twins) > 4 else ""
-            warn(
-                f"{self.name} has levels that are spelt almost alike, and each is fitted apart: "
-                f"{'; '.join(map(_told_apart, twins[:4]))}{more}. If they are the same, recode "
-                "them. If not, list all the levels in C(..., levels=[...]).",
-                FormulaWarning,
-            )
-
     def levels(self, coding: _patsy.Coding, n: int, *, spellings: bool = True) -> list[Hashable]:
         if len(self.seen) >= n > 2:
             self._refuse("a different value in every row")
@@ -100,7 +94,9 @@ class LevelSet:
             self._check_text()
         order: Sequence[Hashable] | None = coding.levels
         if order is None and spellings:  # whoever lists both spellings means both
-            self._check_spellings()
+            warn_of_labels(self.name, self.seen, "list all the levels in C(..., levels=[...])")
+        if self._column is not None:
+            warn_of_merged(self.name, self._column, self.provenance.spellings())
         if order is not None and (unlisted := self.seen - set(order)):
             raise DataError(
                 f"{self.name} meets {listing(unlisted)}, which its levels= lacks. Add the value, "
@@ -119,3 +115,20 @@ class LevelSet:
         if order is None:
             return _patsy.sorted_levels(self.seen)
         return [level for level in order if coding.fixed_size or level in self.seen]
+
+
+def warn_of_reference(name: str, coding: _patsy.Coding) -> None:
+    """patsy takes a whole number that is no level for a place among the levels."""
+    place, levels = coding.absent_reference, coding.levels or ()
+    if not isinstance(place, int):
+        return
+    taken = levels[place]
+    spelt = [level for level in levels if str(level).strip(" +") in (str(place), f"{place}.0")]
+    numbers = sum(looks_numeric(k) or bool(_PERIOD.fullmatch(str(k))) for k in levels)
+    if taken not in spelt and (spelt or 2 * numbers >= len(levels)):
+        cure = f"write {spelt[0]!r}, in quotes" if spelt else f"name one of {listing(levels, 12)}"
+        warn(
+            f"{name} has no level {place} in the rows that are fitted, so {place} was taken as a "
+            f"place among the levels, and the reference is {taken!r}. To choose it, {cure}.",
+            FormulaWarning,
+        )

@@ -1,13 +1,22 @@
 """A response that holds labels: which of them are the event, or why it cannot be fitted."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
 
 from subsampled_ols._helpers.messages import listing, warn
 from subsampled_ols._helpers.spelling import ERROR_CELLS, alike, answer
-from subsampled_ols.errors import DataError, FormulaWarning, _TooFewRowsError
+from subsampled_ols._helpers.types import Named
+from subsampled_ols.errors import DataError, FormulaError, FormulaWarning, _TooFewRowsError
 from subsampled_ols.formula._factor import Factor, how_to_convert, looks_numeric
+from subsampled_ols.formula.evaluation._evaluate import evaluate
+from subsampled_ols.formula.evaluation._extras import extra_name
+from subsampled_ols.formula.evaluation._rows import CompleteRows
 from subsampled_ols.formula.parsing._rewrite import quote, spelt
-from subsampled_ols.sources import Column
+from subsampled_ols.sources import SCAN_ROWS, Block, Column
 
 
 def _test(column: str, labels: list[Hashable]) -> str:
@@ -19,10 +28,21 @@ def _likely_event(groups: list[list[Hashable]]) -> list[Hashable]:
     return next((group for group in groups if answer(group[0])), groups[-1])
 
 
-def event(response: Factor, levels: list[Hashable]) -> tuple[Factor, str]:
+def _against_codes(levels: list[Hashable], codes: Mapping[Hashable, Any]) -> bool:
+    """Whether the second level has the lower code. With 1 for yes and 2 for no, that is meant."""
+    first, second = map(codes.get, levels)
+    if not (isinstance(first, int | float) and isinstance(second, int | float)):
+        return False
+    return second < first and (second == 0 or not answer(levels[1]))
+
+
+def event(
+    response: Factor, levels: list[Hashable], codes: Mapping[Hashable, Any]
+) -> tuple[Factor, str]:
     """A response of two levels as 0 and 1. As in R, the second level is the event.
 
-    Where there are more because yes and no are spelt in several ways, yes is the event.
+    Where there are more because yes and no are spelt in several ways, yes is the event. ``codes``
+    are those behind a file's value labels.
     """
     name, column = response.name, response.column
     groups = alike(level for level in levels if level not in ERROR_CELLS)
@@ -49,6 +69,13 @@ def event(response: Factor, levels: list[Hashable]) -> tuple[Factor, str]:
             warn(
                 f"The event is {name} = {levels[1]!r}, since that level comes second, so every "
                 f"sign is the opposite of that for {levels[0]!r}. To model that, write {advice}.",
+                FormulaWarning,
+            )
+        elif _against_codes(levels, codes):
+            warn(
+                f"The event is {name} = {levels[1]!r}, since that value label sorts last, although "
+                f"{levels[0]!r} has the higher code. Every sign is the opposite of that for "
+                f"{levels[0]!r}. Say which you mean, as in {_test(column, levels[:1])}.",
                 FormulaWarning,
             )
         code = f"I({quote(column)} == event_level)"
@@ -84,3 +111,37 @@ def bad_response(factor: Factor, column: Column) -> DataError:
         f"The response {factor.name} is text or categorical (it holds {example!r}), but must be "
         f"numeric or boolean. {cure}."
     )
+
+
+def _as_outcomes(factors: list[Factor], block: Block) -> tuple[bool, bool]:
+    """Whether the first two are only 0 or 1, and whether they are equal in some row."""
+    values = evaluate(factors, block)
+    if not values.rows.count:
+        return True, False
+    first, second = (values.factors[part.name].floats() for part in factors[:2])
+    return bool(np.isin([first, second], (0, 1)).all()), bool((first == second).any())
+
+
+def warn_of_outcomes(
+    pair: tuple[str, str], names: Collection[str], scope: Named, rows: CompleteRows, probed: Block
+) -> None:
+    """Two yes-or-no outcomes look like successes and failures, but those would sum to 1."""
+    try:
+        parts = [replace(Factor.parse(code, names, scope), widen=True) for code in pair]
+    except FormulaError:  # a constant, as in cbind(s, 3)
+        return
+    if any(part.states for part in parts):
+        return
+    # Rows with no trial are left out of the fit, but they count here.
+    others = [k for k in rows.factors if k.name == extra_name("subset")]
+    job = partial(_as_outcomes, [*parts, *others])
+    if not job(probed)[0]:
+        return
+    binary, uneven = zip(*rows.source.map(job, rows.columns, SCAN_ROWS, "Response"), strict=True)
+    if all(binary) and any(uneven):
+        warn(
+            f"{pair[0]} and {pair[1]} were read as the successes and failures of one outcome, but "
+            "each is only 0 or 1, and they are not each other's opposite. If they are two "
+            "outcomes, fit one at a time.",
+            FormulaWarning,
+        )

@@ -5,7 +5,9 @@ import numpy as np
 from subsampled_ols._helpers.messages import counted, listing, warn
 from subsampled_ols.errors import DataWarning, SubsampledOLSError
 from subsampled_ols.formula._factor import Factor, looks_numeric
+from subsampled_ols.formula.evaluation._evaluate import evaluate
 from subsampled_ols.formula.evaluation._extras import excluded_rows, extra_name
+from subsampled_ols.formula.evaluation._rows import CompleteRows
 from subsampled_ols.formula.parsing._rewrite import quote
 from subsampled_ols.sources import Block, Column, Source
 
@@ -54,3 +56,25 @@ def warn_of_totals(source: Source, factors: list[Factor]) -> None:
         f"they sum other rows, {cure}.",
         DataWarning,
     )
+
+
+def warn_of_sums(rows: CompleteRows, probed: Block) -> None:
+    """Of rows whose numbers show them to be sums, though no label does."""
+    found = {
+        position: (name, file)
+        for name, column in probed.columns.items()
+        for position, file in column.provenance.sums.items()
+    }
+    if not found:
+        return
+    positions = np.array(sorted(found))
+    kept = evaluate(rows.factors, rows.source.take(positions, rows.columns)).rows.positions()
+    if len(kept):
+        name, file = found[position := int(positions[kept[0]])]
+        warn(
+            f"In {file}, the value of {name!r} in one row is the sum of all the others, but that "
+            f"row was read as data. It has the position {position:,}, counted from 0. If it is a "
+            "total, delete it, or pass over it with 'skip_footer' or 'skip_after_header' in "
+            "read_options.",
+            DataWarning,
+        )

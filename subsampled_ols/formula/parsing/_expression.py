@@ -97,12 +97,7 @@ class Expression:
                 f"{text!r} uses no column of the data; write columns by their names alone. "
                 f"{nearest(text[:200], list(self._available))}"
             )
-        if isinstance(body, Chain) and isinstance(body.operators[-1], ast.BitOr):
-            raise FormulaError(
-                f"{text}: random effects are not supported. Add the factor as a term, as in "
-                "'+ C(g)', or write 'y ~ x | g' for absorbed effects. For a logical or, write "
-                "I(a | b)."
-            )
+        self.barred = isinstance(body, Chain) and isinstance(body.operators[-1], ast.BitOr)
         nodes = list(ast.walk(body))
         if any(self._whole_column(node) for node in nodes):
             raise not_row_by_row(text)
@@ -119,8 +114,9 @@ class Expression:
         self.tests: dict[str, list[CodeType]] = {}
         if not self.calls:
             self._find_tests(body)
-        boxed = isinstance(body, ast.Call) and self._value(body.func) is BUILTINS["C"]
-        inner = body.args[0] if isinstance(body, ast.Call) and boxed and body.args else body
+        self.takes_truth = any(self._columns_in(part) for node in nodes for part in _asked(node))
+        self.boxed = isinstance(body, ast.Call) and self._value(body.func) is BUILTINS["C"]
+        inner = body.args[0] if isinstance(body, ast.Call) and self.boxed and body.args else body
         # The column itself, if the factor is nothing more than a column or C() of one.
         self.column = next(iter(self.variables)) if self._is_column(inner) else None
 
@@ -140,10 +136,18 @@ class Expression:
             if isinstance(node, ast.Call) and _compared(node.func):
                 parts = [*_compared(node.func), *node.args]
             items = [item for part in parts for item in getattr(part, "elts", [part])]
-            values = [k.value for k in items if isinstance(k, ast.Constant) and k.value is not None]
+            values = [value for item in items for value in self._constants(item)]
             for part in filter(self._is_column, parts):
                 found.setdefault(self._columns[part.id], []).extend(values)
         return found
+
+    def _constants(self, node: ast.expr) -> list[object]:
+        """The numbers and texts for which a constant, or a variable of the caller's, stands."""
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+            return [-k for k in self._constants(node.operand) if isinstance(k, int | float)]
+        value = node.value if isinstance(node, ast.Constant) else self._value(node)
+        values = islice(value, 1000) if isinstance(value, list | tuple | set) else [value]
+        return [k for k in values if isinstance(k, str | int | float)]
 
     def texts_for(self, column: str) -> list[str]:
         return [value for value in self.literals.get(column, ()) if isinstance(value, str)]
@@ -316,6 +320,18 @@ class Expression:
 def _is_test(node: ast.AST) -> bool:
     called = getattr(node.func, "attr", None) if isinstance(node, ast.Call) else None
     return isinstance(node, ast.Compare) or called in _TESTING_WORDS
+
+
+def _asked(node: ast.AST) -> list[ast.expr]:
+    """The operands of which Python asks whether they are true, which a column cannot answer."""
+    match node:
+        case ast.BoolOp(values=[*operands, _]):
+            return operands
+        case ast.IfExp(test=operand) | ast.UnaryOp(ast.Not(), operand):
+            return [operand]
+        case ast.Compare(ops=[_, _, *_] | [ast.In() | ast.NotIn()]):
+            return [node]
+    return []
 
 
 def _compared(node: ast.AST) -> list[ast.expr]:

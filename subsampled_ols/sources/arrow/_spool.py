@@ -5,7 +5,7 @@ import tempfile
 import threading
 import weakref
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import IO
 
@@ -16,7 +16,7 @@ from subsampled_ols._helpers.progress import progress_bar
 from subsampled_ols.errors import DataError, FileError
 from subsampled_ols.sources._base import row_hashes
 from subsampled_ols.sources.arrow._batches import BatchSource, Piece
-from subsampled_ols.sources.arrow._tables import take_rows, to_pandas
+from subsampled_ols.sources.arrow._tables import RecordedType, take_rows, to_pandas
 
 MEMORY_BYTES = 2**25
 
@@ -111,6 +111,7 @@ class SpooledSource(BatchSource):
         self.names = tuple(names)
         self._loaded: list[str] = []
         self._spool = Spool()
+        self.recorded: Mapping[str, RecordedType] = {}  # what ``load`` found out
 
     @abstractmethod
     def load(self, names: Sequence[str]) -> Spool:
@@ -153,4 +154,4 @@ class SpooledSource(BatchSource):
     def pieces(self, names: Sequence[str]) -> Iterator[Piece]:
         spool = self._spool
         for number, size in enumerate(spool.sizes):
-            yield Piece(size, partial(map, spool.__getitem__, [number]))
+            yield Piece(size, partial(map, spool.__getitem__, [number]), self.recorded)

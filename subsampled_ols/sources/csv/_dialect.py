@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+from subsampled_ols._helpers.messages import listing
 from subsampled_ols.errors import FileError
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.csv._numbers import is_missing
@@ -249,7 +250,25 @@ def sniff(
     return Dialect(delimiter, aligned, names, offset, used, recoded, quoted, *notes, numeric), rows
 
 
-def header_looks_like_data(names: list[str], rows: list[list[str]]) -> bool:
-    """Whether some column of numbers has a number for its name."""
-    columns = zip(names, *rows[:3], strict=False)
-    return any(_is_number(name) and any(map(_is_number, cells)) for name, *cells in columns)
+def header_hint(path: File, dialect: Dialect, rows: list[list[str]]) -> str:
+    """What may explain a column that is not found, given the first rows of data."""
+    names = f"The names in {path} are {listing(filter(None, dialect.names), 4)}."
+    columns = zip(dialect.names, *rows[:3], strict=False)
+    if any(_is_number(name) and any(map(_is_number, cells)) for name, *cells in columns):
+        return (
+            f"{names} If it has no header, name its columns with read_options="
+            "{'column_names': [...]}."
+        )
+    first = next((k for k, cells in enumerate(rows) if any(map(_is_number, cells))), 0)
+    if 0 < first <= _MOST_NOTES:
+        fullest = max(range(first), key=lambda k: (sum(map(bool, rows[k])), k))
+        return (
+            f"{names} If its header has several rows, pass read_options={{'skip_rows': "
+            f"{dialect.lines + fullest}}} for the names {listing(filter(None, rows[fullest]), 4)}."
+        )
+    if dialect.lines > 1:
+        return (
+            f"{names} If its header is in another row, give the number of rows above that one in "
+            "read_options={'skip_rows': ...}."
+        )
+    return ""

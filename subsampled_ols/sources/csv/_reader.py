@@ -1,29 +1,34 @@
 """CSV files: parsed once, on all threads, and typed when every value has been seen."""
 
+import weakref
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import cache, partial
 from itertools import islice
 
 import pyarrow as pa
 
-from subsampled_ols._helpers.messages import listing, nearest, warn
+from subsampled_ols._helpers.messages import nearest, warn
 from subsampled_ols._helpers.threads import ordered_map
 from subsampled_ols.errors import DataWarning, FileError, OptionError
 from subsampled_ols.sources._base import Totals
 from subsampled_ols.sources._options import ReadOptions
+from subsampled_ols.sources._provenance import Provenance
 from subsampled_ols.sources.arrow._spool import Spool, SpooledSource, spooled
+from subsampled_ols.sources.arrow._tables import RecordedType
 from subsampled_ols.sources.csv import _dialect
 from subsampled_ols.sources.csv._dialect import (
     ROW_NAMES,
     Dialect,
     footer,
-    header_looks_like_data,
+    header_hint,
     sniff,
 )
 from subsampled_ols.sources.csv._numbers import Evidence, is_missing, readings
 from subsampled_ols.sources.csv._parser import Chunk, Parsed, Parser, Shortcuts
+from subsampled_ols.sources.csv._sums import sum_rows
 from subsampled_ols.sources.csv._text import LONGEST_RECORD, CodePage, count, read_bytes, record_end
 from subsampled_ols.sources.csv._typing import ColumnType
 from subsampled_ols.sources.files._headers import FileSource, Headers
@@ -31,6 +36,7 @@ from subsampled_ols.sources.files._io import File, Watch, naming
 from subsampled_ols.sources.segments._base import Segments
 
 _RUN_ROWS = 200_000
+_FEW_CELLS = 10**6  # so many are soon read again
 _LONGEST_FOOTER = 200  # lines
 _FOOTER_LINE = 300  # bytes
 _TYPED_BYTES = 2**12  # a file this small may be typed by hand, and so lack its last line break
@@ -131,12 +137,7 @@ class CsvFiles(FileSource, SpooledSource):
         super().__init__([name for name in self.headers.names if name != ROW_NAMES], legacy)
         if all(file.dialect.names[:1] == [ROW_NAMES] for file in self.files):
             self.label_columns = [ROW_NAMES]
-        first = self.files[0]
-        if header_looks_like_data(first.dialect.names, self._examples):
-            self.hint = (
-                f"The names in {first.path} are {listing(self.names, 4)}. If it has no header, "
-                "name its columns with read_options={'column_names': [...]}."
-            )
+        self.hint = header_hint(self.files[0].path, self.files[0].dialect, self._examples)
         known = set(self.names)
         for name in options.column_types:
             if not isinstance(name, str) or self.spelling(name) not in known:
@@ -167,8 +168,8 @@ class CsvFiles(FileSource, SpooledSource):
         for kind in filter(None, map(self._types.get, names)):
             if kind.refusal:
                 raise FileError(kind.refusal)
-            if kind.warning:
-                self._warn(kind.warning)
+            for message in kind.warnings:
+                self._warn(message)
 
     def _existing(self, names: Sequence[str]) -> list[str]:
         known = set(self.names)
@@ -185,7 +186,8 @@ class CsvFiles(FileSource, SpooledSource):
         message = (
             f"Column {name!r} of {file.path} holds {notes[name][:60]!r} above its numbers. To pass "
             "over rows of questions or units under the header, give read_options="
-            f"{{'skip_after_header': {file.dialect.note_rows}}}; with 0 they are read as data."
+            f"{{'skip_after_header': {file.dialect.note_rows}}}; with 0 they are read as data. "
+            "To take the names from a lower row, give 'skip_rows'."
         )
         if used:
             raise FileError(message)
@@ -214,7 +216,33 @@ class CsvFiles(FileSource, SpooledSource):
                     as_text |= again
                     continue
                 self._types, self._chunk_rows = types, [rows for _, rows in origins]
-                return spooled(self._converted(cells, origins, names), "Reading")
+                runs = list(_runs(origins, min(_RUN_ROWS, 2**22 // len(names))))
+                spool = spooled(self._converted(cells, origins, runs, names), "Reading")
+                self._record(spool, [origins[run[0]][0] for run in runs])
+                return spool
+
+    def _record(self, spool: Spool, files: list[int]) -> None:
+        """Note what matters about the numbers only once it is known how they are used."""
+        sums, labelled = sum_rows(spool, files), {part.file for part in self.totals}
+        paths = [str(file.path) for file in self.files]
+        source = weakref.proxy(self)  # a cycle would keep the temporary file open
+
+        def recorded(name: str) -> RecordedType:
+            rows = {k: paths[f] for k, f in sums.get(name, {}).items() if paths[f] not in labelled}
+            spellings = cache(partial(CsvFiles._merged_spellings, source, name))
+            return RecordedType(provenance=Provenance(sums=rows, spellings=spellings))
+
+        self.recorded = {k: recorded(k) for k, kind in self._types.items() if kind.decimals}
+
+    def _merged_spellings(self, name: str) -> list[list[str]]:
+        """Texts such as 1.1 and 1.10, which became one number. The column is read again."""
+        kind = self._types[name]
+        large = self.n_rows * len(self.names) > _FEW_CELLS
+        if self.headers.key(name) in self._forced or (large and kind.plainly_whole):
+            return []
+        chunks = ordered_map(self._parse, self._chunks([name], [name], Shortcuts()))
+        texts = pa.chunked_array(parsed.columns[name].values.unique() for _, _, parsed in chunks)
+        return kind.merged(texts.unique().drop_null())
 
     def split(self) -> Segments:
         from subsampled_ols.sources.segments._csv import CsvSegments  # it builds on this class
@@ -345,7 +373,11 @@ class CsvFiles(FileSource, SpooledSource):
         return Evidence(self.files[0].dialect.delimiter, proved)
 
     def _converted(
-        self, cells: Spool, origins: list[tuple[int, int]], names: Sequence[str]
+        self,
+        cells: Spool,
+        origins: list[tuple[int, int]],
+        runs: list[list[int]],
+        names: Sequence[str],
     ) -> Iterator[pa.Table]:
         def convert(places: list[int]) -> pa.Table:
             tables = [cells[place] for place in places]
@@ -356,7 +388,7 @@ class CsvFiles(FileSource, SpooledSource):
             rows = sum(origins[place][1] for place in places)
             return self.headers.complete(origins[places[0]][0], arrays, rows, names)
 
-        return ordered_map(convert, _runs(origins, min(_RUN_ROWS, 2**22 // len(names))))
+        return ordered_map(convert, runs)
 
 
 def _runs(origins: list[tuple[int, int]], most: int) -> Iterator[list[int]]:

@@ -5,11 +5,12 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from subsampled_ols._helpers.messages import listing
-from subsampled_ols._helpers.spelling import ERROR_CELLS
+from subsampled_ols._helpers.spelling import ERROR_CELLS, FAILED_FORMULAS
 from subsampled_ols.errors import FileError
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.csv._numbers import (
@@ -27,6 +28,7 @@ _NO_LEVELS = ["NULL", "\\N", "nan", "NaN", "<NA>"]  # unlike "NA" and "None"
 _TRIMMED = b' "\t\n\r\v\f\x1c\x1d\x1e\x1f'
 _FULL_WIDTH = r"^[-+.,()\d\x{ff08}\x{ff09}\x{ff0b}-\x{ff0e}\x{ff10}-\x{ff19}]+$"
 _DECORATED = r"^\(.*\)$|\d-$|[\x{ff10}-\x{ff19}]"  # in UTF-8 those digits begin with 0xEF
+_DURATION = r"^-?\d{1,5} days \+?\d\d:\d\d:\d\d(\.\d{1,9})?$"  # as pandas writes one
 
 
 @dataclass
@@ -37,6 +39,7 @@ class Cells:
     first: pa.Array = None  # the first numbers, as they were written
     spelt_missing: Counter[str] = field(default_factory=Counter)
     direct: bool = False  # whether they were numbers as they stood
+    written: pa.Array = None  # whole numbers, as they were written
 
 
 def _cast(texts: pa.Array, kind: pa.DataType) -> pa.Array:
@@ -63,6 +66,14 @@ def _holds(texts: pa.Array, letters: bytes) -> bool:
     return any(letter in characters for letter in letters)
 
 
+def _has_leading_zeros(digits: pa.Array) -> bool:
+    return bool(pc.and_(pc.starts_with(digits, "0"), pc.not_equal(digits, "0")).true_count)
+
+
+def _failed(texts: pa.Array) -> pa.Array:
+    return pc.is_in(texts, pa.array(FAILED_FORMULAS))
+
+
 def plain_numbers(texts: pa.Array, decimal: str | None) -> Cells | None:
     """The numbers, if they are written as a program would and leave no doubt of the mark."""
     if texts.null_count == len(texts):
@@ -71,7 +82,7 @@ def plain_numbers(texts: pa.Array, decimal: str | None) -> Cells | None:
         return None  # Arrow would take 0x1F, inf and nan(1)
     if not _holds(texts, b"."):
         values = _cast(texts, pa.int64())
-        return None if values is None else Cells(values)
+        return None if values is None else Cells(values, written=texts)
     if decimal == "," or (values := _cast(texts, pa.float64())) is None:
         return None
     first = texts[:_SAMPLE]
@@ -102,7 +113,7 @@ class ColumnType:
         self._first: list[pa.Array] = []  # its first values, in pieces
         self._strays: list[str] = []  # those that ruled out a decimal mark
         self.converted_early = False  # some cells are no longer at hand as they were written
-        self.warning: str | None = None
+        self.warnings: list[str] = []
         self.refusal: str | None = None
         self._forced, self._legacy = forced, options.legacy
         self._lenient = options.na_values is None
@@ -112,10 +123,14 @@ class ColumnType:
         self._spelt_missing: Counter[str] = Counter()
         self._boolean = self._time = forced is None
         self._errors: Counter[str] = Counter()  # cells that a spreadsheet could not compute
+        self._corrected = not (options.legacy or options.uncorrected)
+        self._duration = self._corrected and forced is None
+        self._failed: Counter[str] = Counter()  # those of the errors that are missing in text too
+        self._padded: bool | None = None  # whether its first chunk has leading zeros
 
     @property
     def is_text(self) -> bool:
-        return not (self.decimals or self._boolean or self._time)
+        return not (self.decimals or self._boolean or self._time or self._duration)
 
     def _without_missing(self, texts: pa.Array) -> pa.Array:
         """A quoted "NA" is a level only among text."""
@@ -139,11 +154,15 @@ class ColumnType:
         if self.decimals and (room := _SAMPLE - sum(map(len, self._first))):
             written = cells.values if cells.first is None else cells.first
             self._first.append(pa.concat_arrays([written[:room]]))  # a slice would hold it all
+        if self._padded is None:
+            self._padded = cells.written is None or _has_leading_zeros(cells.written)
         if pa.types.is_string(cells.values.type):
+            if self._lenient and self._corrected and _holds(cells.values, b"#:"):
+                self._failed.update(cells.values.filter(_failed(cells.values)).to_pylist())
             self._observe_text(cells.values, path)
             return
         self.converted_early = self._plain = True
-        self._time = False
+        self._time = self._duration = False
         self._boolean = self._boolean and self._are_answers(cells.values)
         if cells.first is not None and not (self.decimals == {"."} and "." in self._marked):
             self._observe_text(cells.first, path)
@@ -170,6 +189,9 @@ class ColumnType:
         self._boolean = self._boolean and self._are_answers(texts)
         if self._time:
             self._time = _cast(texts, pa.timestamp("us")) is not None
+        if self._duration:
+            parts = (texts[:16], texts)
+            self._duration = all(_all(pc.match_substring_regex(k, _DURATION)) for k in parts)
         hexadecimal = not self._legacy and _holds(texts, b"xX")  # Arrow takes 0x1F
         if not self.decimals or (not hexadecimal and _cast(texts, pa.int64()) is not None):
             self._plain = True
@@ -228,6 +250,11 @@ class ColumnType:
         return [*first, *(stray for stray in self._strays if stray not in first)]
 
     @property
+    def plainly_whole(self) -> bool:
+        """Whether, to judge by its first chunk, each number has only one spelling."""
+        return self._whole and not self._marked and not self._padded
+
+    @property
     def in_doubt(self) -> bool:
         """Whether it holds a value such as 1,234: a thousand and more, or one and a bit."""
         return len(self.decimals) == 2 and bool(self._marked)
@@ -237,16 +264,16 @@ class ColumnType:
         if self._decorated and not self._plain and self._forced is None:
             self.decimals.clear()  # (1), (2) and (3) alone are labels
         if self.is_text and self._lenient and self._spelt_missing:
-            self.warning = (
+            self.warnings.append(
                 f"{listing(sorted(self._spelt_missing))} in the text column {self.name!r} of "
                 f"{path} was read as missing, in {self._spelt_missing.total():,} of its rows. If "
                 "it is a level, list the true spellings of missing in read_options['na_values']; "
                 "if not, list it there to say so, beside any others that the file has."
             )
-        if self._errors and not self.is_text:
-            self.warning = (
-                f"{listing(sorted(self._errors))} in column {self.name!r} of {path} was read as "
-                f"missing, in {self._errors.total():,} of its rows. Correct those cells or, to "
+        if errors := self._failed if self.is_text else self._errors:
+            self.warnings.append(
+                f"{listing(sorted(errors))} in column {self.name!r} of {path} was read as "
+                f"missing, in {errors.total():,} of its rows. Correct those cells or, to "
                 "accept this, list them in read_options['na_values'], beside 'NA' and any other "
                 "spellings of missing in the file."
             )
@@ -255,7 +282,7 @@ class ColumnType:
         decimal = evidence.decimal(self._marked) if self._marked else "."
         self.decimals = {decimal} if decimal else set()
         if decimal == "." and "." in self._marked and evidence.only_codes:
-            self.warning = (
+            self.warnings.append(
                 f"In column {self.name!r} of {path}, {self._marked['.']} was read with a decimal "
                 "point, as other columns suggest. If those hold codes and the point separates "
                 "thousands, pass read_options={'decimal': ','}; if not, {'decimal': '.'}."
@@ -271,8 +298,11 @@ class ColumnType:
         """The cells of neighbouring chunks as one array of the settled type."""
         arrays = [array for part in parts for array in part.chunks]
         if self.is_text:
-            coded = pa.concat_arrays(arrays).dictionary_encode()
-            if self._lenient and not self._legacy and self.warning is None:
+            texts = pa.concat_arrays(arrays)
+            if self._failed:
+                texts = pc.if_else(_failed(texts), None, texts)
+            coded = texts.dictionary_encode()
+            if self._lenient and not self._legacy and not self.warnings:
                 self._check_levels(coded.dictionary)
             return coded
         arrays = [self._converted(array) for array in arrays]
@@ -285,10 +315,21 @@ class ColumnType:
         # With NaN for nulls, passes need no copy.
         return values.fill_null(np.nan) if pa.types.is_floating(values.type) else values
 
+    def merged(self, texts: pa.Array) -> list[list[str]]:
+        """Groups of these distinct texts that are one number, apart from the likes of 2 and 2.0."""
+        numbers = self._converted(texts)
+        keep = pc.is_valid(numbers)
+        keys = pd.Series(numbers.filter(keep).to_numpy(zero_copy_only=False))
+        repeated = keys.duplicated(keep=False).to_numpy()
+        groups: dict[object, set[str]] = {}
+        for key, text in zip(keys[repeated], texts.filter(keep).filter(repeated), strict=True):
+            groups.setdefault(key, set()).add(re.sub(r"[.,]0$", "", text.as_py()))
+        return sorted(sorted(group) for group in groups.values() if len(group - {"-0"}) > 1)
+
     def _check_levels(self, levels: pa.Array) -> None:
         """Some programs quote every cell, a missing one too."""
         if nulls := levels.filter(pc.is_in(levels, pa.array(_NO_LEVELS))).to_pylist():
-            self.warning = (
+            self.warnings.append(
                 f"{listing(nulls)} in the text column {self.name!r} stands in quotes, so it was "
                 "read as a level. If it means missing, list it in read_options['na_values']."
             )
@@ -303,6 +344,8 @@ class ColumnType:
             return pc.if_else(
                 words.is_null(), None, pc.is_in(words, pa.array(["true", "1", "1.0"]))
             )
+        if self._duration:
+            return pa.array(pd.to_timedelta(values.to_pandas()).dt.as_unit("us"), pa.duration("us"))
         return values.cast(pa.timestamp("us"))
 
     def _to_numbers(self, texts: pa.Array) -> pa.Array:

@@ -11,6 +11,7 @@ from subsampled_ols.errors import FileError, SubsampledOLSError
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.files._io import File, decompressed, naming, suffix
 from subsampled_ols.sources.formats import _archives, _records, _stata, _statistical
+from subsampled_ols.sources.formats._converted import Tables
 from subsampled_ols.sources.formats._meanings import interpret
 
 _START_BYTES = 512
@@ -134,5 +135,6 @@ def converted(path: File, options: ReadOptions) -> File:
         ) from error
     except Exception as error:  # the libraries raise errors of every kind on damaged files
         raise _damaged(path, form, str(error) or type(error).__name__) from error
-    interpret([found], options)
+    if isinstance(found, Tables):
+        interpret([found], options)
     return converted(found, options) if isinstance(found, _archives.Member) else found

@@ -5,7 +5,8 @@ from functools import partial
 
 import pyarrow as pa
 
-from subsampled_ols.errors import OptionError
+from subsampled_ols._helpers.messages import nearest, warn
+from subsampled_ols.errors import DataWarning, OptionError
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.arrow._tables import is_text, with_codes
 from subsampled_ols.sources.files._headers import Headers
@@ -17,11 +18,22 @@ from subsampled_ols.sources.formats._labels import Labelled, Levels, read_labels
 _Parts = Sequence[tuple[Tables, pa.Field]]  # a column, as each file stores it
 
 
-def interpret(files: Sequence[File], options: ReadOptions) -> None:
-    """Files of other formats are left alone."""
+def reconcile(files: Sequence[File], options: ReadOptions) -> None:
+    """Once every file has been converted. Those of other formats are left alone."""
     tables = [file for file in files if isinstance(file, Tables)]
-    if not tables:
-        return
+    names = [name for file in tables for name in file.stored.names]
+    known = {name.casefold() for name in names}
+    for name in map(str, options.column_types if tables else ()):
+        if name.casefold() not in known:
+            warn(
+                f"column_types names {name!r}, which is no column. {nearest(name, names)}",
+                DataWarning,
+            )
+    if len(tables) > 1:
+        interpret(tables, options)
+
+
+def interpret(tables: Sequence[Tables], options: ReadOptions) -> None:
     if "text" in options.column_types.values():
         raise OptionError(
             "In this format column_types can only ask for a 'number'. For levels use C()."
