@@ -2,14 +2,13 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Sequence
-
-import numpy as np
-import pyarrow as pa
 
 _SHORT_WORD = 4
 _FEW_LABELS = 100
 _TYPOGRAPHY = str.maketrans("\u2010\u2013\u2014\u2212\u2018\u2019\u201c\u201d", "----''\"\"")
+_LOOSE_MARKS = re.compile(r"[^\w\0](?:(?<!\d.)|(?!\d))")  # any mark that is not between digits
 _BETWEEN_WORDS = re.compile(r"(?<=[^\W\d_])[ ._-]+(?=[^\W\d_])")
 
 
@@ -73,14 +72,16 @@ def twins(labels: Collection[Hashable]) -> list[list[Hashable]]:
 
 
 def _similar(labels: list[str | float]) -> list[Hashable]:
-    """Those that share their ASCII letters and digits with another, which is quick to find."""
-    import pyarrow.compute as pc
-
-    texts = [k if isinstance(k, str) and k.isascii() else ascii(plain(k)) for k in labels]
-    lower = pc.ascii_lower(pa.array(texts, pa.large_string()))
-    keys = pc.replace_substring_regex(lower, "[^a-z0-9]+", "")
-    codes = keys.dictionary_encode().indices.to_numpy()
-    return [labels[k] for k in np.flatnonzero(np.bincount(codes)[codes] > 1).tolist()]
+    """Those that share their letters and numbers with another. As one text they are soon done."""
+    texts = (k.replace("\0", "") if isinstance(k, str) else plain(k) for k in labels)
+    text = "\0".join(texts).replace("_", "-").casefold()
+    if not text.isascii():
+        text = unicodedata.normalize("NFKD", text).casefold().translate(_TYPOGRAPHY)
+    keys = _LOOSE_MARKS.sub("", text).split("\0")
+    if len(set(keys)) == len(keys):
+        return []
+    counts = Counter(keys)
+    return [label for label, key in zip(labels, keys, strict=True) if counts[key] > 1]
 
 
 def told_apart(groups: Sequence[Sequence[Hashable]]) -> str:

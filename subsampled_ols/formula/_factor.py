@@ -1,5 +1,6 @@
 """A factor: an expression with all that was learnt about it, and its value on a block."""
 
+import re
 from collections import ChainMap
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -21,6 +22,8 @@ from subsampled_ols.formula.parsing._arithmetic import HELPERS
 from subsampled_ols.formula.parsing._expression import Expression, StatefulCall
 from subsampled_ols.formula.parsing._rewrite import quote, spelt
 from subsampled_ols.sources import Block, Column, to_column, with_labels
+
+_SPACED = re.compile(r"-?\d{1,3}(\s\d{3})+,\d+")  # 1 234,5
 
 
 @dataclass
@@ -240,7 +243,7 @@ def looks_numeric(label: Hashable) -> bool:
     try:
         float(text)
     except ValueError:
-        return False
+        return _SPACED.fullmatch(str(label)) is not None
     return "_" not in text and any(character.isdigit() for character in text)
 
 
@@ -249,10 +252,11 @@ def how_to_convert(labels: Iterable[Hashable]) -> str:
     numbers = pd.Series([str(label) for label in labels if looks_numeric(label)], dtype=object)
     if not len(marked := numbers[pd.to_numeric(numbers, errors="coerce").isna()]):
         return "Correct such cells, or convert it with pd.to_numeric(..., errors='coerce')"
+    with_commas = marked.str.fullmatch(r"-?[0-9.\s]*,[0-9]+")
     commas = ". For a file with decimal commas, pass read_options={'decimal': ','}"
     return (
         f"Write numbers such as {marked.iloc[0]!r} with digits and a decimal point alone, and then "
-        f"use pd.to_numeric{commas * bool(marked.str.fullmatch('-?[0-9.]*,[0-9]+').all())}"
+        f"use pd.to_numeric{commas * bool(with_commas.all())}"
     )
 
 

@@ -172,3 +172,27 @@ def test_the_operators_work_in_a_subset(table, subset):
     assert_same_fit(
         smols("y ~ x", table, subset=subset), smf.ols("y ~ x", table.query(subset)).fit()
     )
+
+
+@pytest.mark.parametrize(
+    "form", ["%d/%m/%Y", "%m/%d/%y", "%Y/%m/%d", "%d %b %Y", "%d%b%Y", "%B %d, %Y"]
+)
+@pytest.mark.parametrize("test", ["> '2020-02-01'", "!= '2020-02-01'"])
+def test_dates_that_are_compared_as_text(table, form, test):
+    days = pd.date_range("2020-01-01", periods=100)
+    rows = eval(f"g {test}", {"g": cycle(table, days).g}).sum()
+    assert smols("y ~ x", cycle(table, days.astype(str)), subset=f"g {test}").nobs == rows
+    table = cycle(table, days.strftime(form))
+    with pytest.raises(FormulaWarning, match="letter by letter"):
+        smols(f"y ~ I(g {test})", table)
+    assert smols("y ~ x", table, subset=f"pd.to_datetime(g, format={form!r}) {test}").nobs == rows
+
+
+def test_dates_that_meet_numbers_in_other_ways(table):
+    table = cycle(table, pd.to_datetime(["2020", "2021"]))
+    for data, subset in [
+        (table, "~np.isin(g, [2020])"),
+        (table.astype({"g": "category"}), "g != 2020"),
+    ]:
+        with pytest.warns(FormulaWarning, match="which no number equals"):
+            smols("y ~ x", data, subset=subset)

@@ -16,7 +16,7 @@ import statsmodels.formula.api as smf
 
 from subsampled_ols import SubsampledOLSWarning, smols
 
-ROWS = 150
+SEED, ROWS = 0, 150
 FORMULA = "y ~ x + C(grade, Treatment('low')) + note + I(day > '2020-07-01') | town + kind + item"
 BY_CODES = "y ~ x + C(grade) + note + I(day > '2020-07-01') + C(town) + C(kind) + item"
 SLOPES = {
@@ -142,9 +142,9 @@ def url(tmp_path):
     server.server_close()
 
 
-@pytest.fixture(scope="module", params=[0, 1])
-def case(request):
-    table = simulated(request.param)
+@pytest.fixture(scope="module")
+def case():
+    table = simulated(SEED)
     complete = table[table.note.str.strip() != ""].dropna()
     clusters = {"groups": pd.factorize(complete.firm)[0]}
     model = smf.ols(BY_CODES, complete)

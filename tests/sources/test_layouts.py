@@ -150,3 +150,16 @@ def test_json_lines_are_closed(base, tmp_path, recwarn):
     smols("y ~ x", path)
     gc.collect()
     assert not [caught for caught in recwarn if str(path) in str(caught.message)]
+
+
+def test_advice_leads_past_a_sheet_of_notes_and_numbers_held_as_text(base, tmp_path):
+    spelt = [f"{1000 * y:,.1f}".replace(",", "\u00a0").replace(".", ",") for y in base.y]
+    with pd.ExcelWriter(path := tmp_path / "a.xlsx", engine="openpyxl") as book:
+        pd.DataFrame({"Read me": ["Simulated."]}).to_excel(book, sheet_name="Notes", index=False)
+        base.assign(y=spelt).to_excel(book, sheet_name="Data", index=False)
+    with pytest.raises(FileError, match="'sheet': 'Data'"):
+        smols("y ~ x", path)
+    with pytest.raises(DataError, match="'decimal': ','"):
+        smols("y ~ x", path, read_options={"sheet": "Data"})
+    found = smols("y ~ x", path, read_options={"sheet": "Data", "decimal": ","})
+    np.testing.assert_allclose(found.params, [1000, 2000])

@@ -4,6 +4,7 @@ Such a term is False for whatever it does not name, so another spelling or an er
 count as a no. The first pass over the data counts the labels, and they are judged at its end.
 """
 
+import datetime
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -17,10 +18,11 @@ from subsampled_ols._helpers.messages import counted, warn
 from subsampled_ols._helpers.spelling import ERROR_CELLS, NO_ANSWERS, alike, answer, plain
 from subsampled_ols.errors import DataWarning, FormulaWarning
 from subsampled_ols.formula._factor import Factor, looks_numeric
+from subsampled_ols.formula._times import misread_date
 from subsampled_ols.formula.evaluation._extras import extra_name
 from subsampled_ols.formula.parsing._arithmetic import HELPERS
 from subsampled_ols.formula.parsing._rewrite import spelt
-from subsampled_ols.sources import Block
+from subsampled_ols.sources import Block, Column
 
 _MOST_LABELS = 1000  # in a block; of more, only those near the term's own text are counted
 LabelCounts = Counter[tuple[str, Hashable]]  # by column and label; None stands for any number
@@ -140,11 +142,42 @@ def _unanswered(name: str, counts: dict[Hashable, int], mentioned: set[str]) -> 
         )
 
 
+def _term(factor: Factor) -> str:
+    return factor.name.strip("()") + "=" if factor.name.startswith("(") else factor.name
+
+
+def _misread_dates(factor: Factor, name: str, column: Column) -> Iterator[str]:
+    expression = factor.expression
+    values = [value for value in column.objects() if value is not None]
+    texts, by_order = expression.texts_for(name), name in expression.ranked
+    dated = values and isinstance(values[0], datetime.date | datetime.timedelta | pd.Period)
+    if dated and len(expression.literals[name]) > len(texts):
+        yield (
+            "with a number, but it holds dates or durations, which no number equals. Compare a "
+            f"part of it, as in {spelt(name)}.dt.year."
+        )
+    if not column.ordered and (date := misread_date(values, texts, by_order=by_order)):
+        yield (
+            f"letter by letter, since it holds dates as text, such as {date!r}. Write "
+            f"pd.to_datetime({spelt(name)}, format=...) in its place, with a format such as "
+            "'%d/%m/%Y'."
+        )
+
+
+def warn_of_dates(factors: Sequence[Factor], probed: Block) -> None:
+    """As text, 31/01/2020 comes after 01/02/2020, and is not 2020-01-31."""
+    for factor in (k for k in factors if k.code is not None and k.column is None):
+        for name in factor.expression.literals:
+            if (column := probed.columns[name]).kind in ("label", "time"):
+                for problem in _misread_dates(factor, name, column):
+                    warn(f"{_term(factor)} compares {name!r} {problem}", FormulaWarning)
+
+
 def check_labels(factors: Sequence[Factor], found: LabelCounts) -> None:
     mentioned = {text for factor, _ in _testing(factors) for text in factor.expression.texts}
     narrowed = {name for factor, name in _testing(factors) if factor.name == extra_name("subset")}
     for factor, name in _testing(factors):
-        term = factor.name.strip("()") + "=" if factor.name.startswith("(") else factor.name
+        term = _term(factor)
         counts = {label: count for (column, label), count in found.items() if column == name}
         if errors := {k: counts.pop(k) for k in sorted(_error_cells(factor, name)) if k in counts}:
             warn(

@@ -22,6 +22,7 @@ from subsampled_ols.formula._design import Design, columns_of
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula._limits import MOST_COLUMNS, MOST_LISTED_LEVELS, too_wide
 from subsampled_ols.formula._specification import Specification
+from subsampled_ols.formula.evaluation._comparisons import warn_of_dates
 from subsampled_ols.formula.evaluation._evaluate import Values, evaluate
 from subsampled_ols.formula.evaluation._extras import open_extras
 from subsampled_ols.formula.evaluation._rows import CompleteRows
@@ -196,6 +197,7 @@ def _learn(
             "asks for, as in levels= or knots=."
         ) from error
     warn_of_sums(rows, block)
+    warn_of_dates(rows.factors, block)
     width = sum(factor.width for name, factor in factors.items() if not codings[name])
     if width > 2 * MOST_COLUMNS:
         raise too_wide(width, "The numeric terms")  # before a pass builds them

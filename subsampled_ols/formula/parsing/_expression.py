@@ -108,6 +108,8 @@ class Expression:
         operands = (part for node in nodes for part in _compared(node) if self._is_column(part))
         self.compared = Counter(self._columns[part.id] for part in operands)
         self.only_compared = {name for name in self.strict if self.compared[name] == uses[name]}
+        ranked = (part for node in nodes if _is_by_order(node) for part in _compared(node))
+        self.ranked = {self._columns[part.id] for part in ranked if self._is_column(part)}
         self.texts = self._texts(nodes)
         self.literals = self._literals(nodes)
         # For each column, the parts of the expression that test that column alone.
@@ -332,6 +334,11 @@ def _asked(node: ast.AST) -> list[ast.expr]:
         case ast.Compare(ops=[_, _, *_] | [ast.In() | ast.NotIn()]):
             return [node]
     return []
+
+
+def _is_by_order(node: ast.AST) -> bool:
+    operators = node.ops if isinstance(node, ast.Compare) else []
+    return any(isinstance(op, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for op in operators)
 
 
 def _compared(node: ast.AST) -> list[ast.expr]:

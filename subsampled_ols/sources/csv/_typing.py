@@ -39,7 +39,7 @@ class Cells:
     first: pa.Array = None  # the first numbers, as they were written
     spelt_missing: Counter[str] = field(default_factory=Counter)
     direct: bool = False  # whether they were numbers as they stood
-    written: pa.Array = None  # whole numbers, as they were written
+    written: pa.Array = None  # all the numbers, as they were written
 
 
 def _cast(texts: pa.Array, kind: pa.DataType) -> pa.Array:
@@ -66,8 +66,13 @@ def _holds(texts: pa.Array, letters: bytes) -> bool:
     return any(letter in characters for letter in letters)
 
 
-def _has_leading_zeros(digits: pa.Array) -> bool:
-    return bool(pc.and_(pc.starts_with(digits, "0"), pc.not_equal(digits, "0")).true_count)
+def _plainly_whole(cells: Cells) -> bool:
+    """Whether all are written as 7 or 7.0, so that each number has only one spelling."""
+    if (texts := cells.written) is None:
+        return False
+    if pa.types.is_floating(cells.values.type) and not _all(pc.ends_with(texts, ".0")):
+        return False
+    return _all(pc.is_in(texts.filter(pc.starts_with(texts, "0")), pa.array(["0", "0.0"])))
 
 
 def _failed(texts: pa.Array) -> pa.Array:
@@ -88,7 +93,7 @@ def plain_numbers(texts: pa.Array, decimal: str | None) -> Cells | None:
     first = texts[:_SAMPLE]
     if decimal is None and all(re.match(NUMBER[","], text.as_py() or "0") for text in first):
         return None
-    return Cells(values, pa.concat_arrays([first]))
+    return Cells(values, pa.concat_arrays([first]), written=texts)
 
 
 def trimmed(texts: pa.Array) -> pa.Array:
@@ -126,7 +131,7 @@ class ColumnType:
         self._corrected = not (options.legacy or options.uncorrected)
         self._duration = self._corrected and forced is None
         self._failed: Counter[str] = Counter()  # those of the errors that are missing in text too
-        self._padded: bool | None = None  # whether its first chunk has leading zeros
+        self.plainly_whole: bool | None = None  # to judge by its first chunk
 
     @property
     def is_text(self) -> bool:
@@ -154,8 +159,8 @@ class ColumnType:
         if self.decimals and (room := _SAMPLE - sum(map(len, self._first))):
             written = cells.values if cells.first is None else cells.first
             self._first.append(pa.concat_arrays([written[:room]]))  # a slice would hold it all
-        if self._padded is None:
-            self._padded = cells.written is None or _has_leading_zeros(cells.written)
+        if self.plainly_whole is None:
+            self.plainly_whole = _plainly_whole(cells)
         if pa.types.is_string(cells.values.type):
             if self._lenient and self._corrected and _holds(cells.values, b"#:"):
                 self._failed.update(cells.values.filter(_failed(cells.values)).to_pylist())
@@ -248,11 +253,6 @@ class ColumnType:
         first = pa.concat_arrays([part.cast(pa.string()) for part in self._first])
         first = self._numbers(self._without_missing(first)).drop_null().to_pylist()
         return [*first, *(stray for stray in self._strays if stray not in first)]
-
-    @property
-    def plainly_whole(self) -> bool:
-        """Whether, to judge by its first chunk, each number has only one spelling."""
-        return self._whole and not self._marked and not self._padded
 
     @property
     def in_doubt(self) -> bool:

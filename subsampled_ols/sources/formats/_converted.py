@@ -230,4 +230,5 @@ def _with_nulls(texts: pa.ChunkedArray, counts: Counter[str]) -> pa.ChunkedArray
     bare = pc.utf8_trim_whitespace(texts)
     failed = pc.is_in(bare, pa.array(FAILED_FORMULAS, texts.type))
     counts.update(bare.filter(failed).to_pylist())
-    return pc.if_else(pc.or_(failed, pc.equal(bare, "")), None, texts)
+    missing = pc.or_(failed, pc.equal(bare, ""))
+    return pc.if_else(missing, None, texts) if pc.any(missing).as_py() else texts

@@ -77,8 +77,8 @@ def read_labels(
         missing = "leave out with subset= any codes that mean missing"
         if bare > max(_MOST_UNLABELLED, _UNLABELLED_PER_LABEL * len(merged)):
             return None, [
-                f"{partly} It was read as numbers, the labelled codes too, so {missing}. To accept "
-                f"this, pass {as_numbers}; for levels, also write C({name})."
+                f"{partly} It was read as numbers, the labelled codes too. To say so yourself, "
+                f"pass {as_numbers}, and {missing}. For levels, write C({name})."
             ]
         doubts.append(
             f"{partly} It was read as levels. For its numbers, pass {as_numbers}, and {missing}."

@@ -23,13 +23,12 @@ class _Reader(StataReader):  # type: ignore[misc]
         super().__init__(file, **options)
         self._given = encoding
         self.far_dates: Counter[str] = Counter()
+        if encoding:  # pandas would fall back on Latin-1
+            self._decode = lambda text: text.partition(b"\0")[0].decode(encoding)
 
     def _set_encoding(self) -> None:
         super()._set_encoding()
         self._encoding: str = self._given or self._encoding
-
-    def _decode(self, s: bytes) -> str:
-        return s.partition(b"\0")[0].decode(self._given) if self._given else super()._decode(s)
 
     def _do_convert_missing(self, data: pd.DataFrame, convert_missing: bool) -> pd.DataFrame:
         data = super()._do_convert_missing(data, convert_missing)

@@ -17,6 +17,7 @@ from subsampled_ols.sources.formats._converted import Text, quoted, require_room
 from subsampled_ols.sources.formats._markup import Markup, filled_down, is_strict
 
 _MOST_ROWS = 2**20  # of a worksheet
+_TOP_ROWS = 20  # enough to tell a table from notes
 _Worksheet = Any  # openpyxl has no types
 
 
@@ -84,9 +85,10 @@ def _chosen(path: File, sheets: list[_Worksheet], options: ReadOptions) -> _Work
     filled = [sheet for sheet in visible if any(_filled_rows(path, _values(sheet)))]
     filled = [sheet for sheet in filled if sheet.title == options.usual_sheet] or filled
     if len(filled) > 1:
+        widest = max(filled, key=lambda k: max(map(len, islice(_values(k), _TOP_ROWS))))
         raise FileError(
             f"{path} has data in the sheets {listing(sheet.title for sheet in filled)}. Choose "
-            f"one, as in read_options={{'sheet': {filled[0].title!r}}}."
+            f"one, as in read_options={{'sheet': {widest.title!r}}}."
         )
     return (filled or sheets)[0]
 
