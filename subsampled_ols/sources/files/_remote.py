@@ -1,13 +1,12 @@
 """Files on other file systems than this machine's."""
 
 import glob
-import io
 import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime
 from functools import partial
-from typing import IO, TypeGuard, TypeVar, cast
+from typing import IO, TypeGuard, TypeVar
 from urllib.parse import parse_qsl, urlsplit
 
 import pyarrow.fs
@@ -16,6 +15,7 @@ from subsampled_ols._helpers.types import Named
 from subsampled_ols.errors import FileError, MissingFileError
 from subsampled_ols.sources._base import UnsplittableError
 from subsampled_ols.sources.files._io import File, VirtualFile
+from subsampled_ols.sources.files._ranges import exact_file
 
 # What fsspec's file systems call the facts that change with a file's content.
 _VERSION_KEYS = (
@@ -106,34 +106,6 @@ def _texts(value: object) -> Iterator[str]:
             yield from _texts(item)
 
 
-class _Ranges(io.RawIOBase):
-    """Each read is one request for exactly those bytes, so nothing is fetched in vain."""
-
-    def __init__(self, file: "RemoteFile") -> None:
-        self._file, self._position = file, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._file.size)[whence]
-        return self._position
-
-    def read(self, size: int = -1) -> bytes:
-        stop = self._file.size if size < 0 else min(self._position + size, self._file.size)
-        content = self._file.fetch(self._position, stop)
-        self._position += len(content)
-        return content
-
-    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        content = self.read(len(buffer))
-        buffer[: len(content)] = content
-        return len(content)
-
-
 class RemoteFile(VirtualFile):
     def __init__(self, store: _Store, path: str, shown: str, info: Named) -> None:
         super().__init__(shown)
@@ -165,7 +137,7 @@ class RemoteFile(VirtualFile):
         return head[start:] + content
 
     def open(self, mode: str = "rb") -> IO[bytes]:
-        return cast(IO[bytes], _Ranges(self))
+        return exact_file(self.size, self.fetch)
 
     def stamp(self) -> object:
         """The listing gives the first, which saves a request for each file."""
