@@ -124,6 +124,7 @@ def _open_format(
         return _columnar.ColumnarFiles(files, form, hive, legacy)
     except FileError as error:
         paths = [file for file in files if isinstance(file, Path)]
-        if "more than 64 bits" not in str(error) or paths != files:
+        # Arrow knows every type in a schema but Polars' integers of 128 bits.
+        if not isinstance(error.__cause__, pa.ArrowNotImplementedError) or paths != files:
             raise
         return _engines.scan_with_polars(paths, form, hive)
