@@ -74,7 +74,8 @@ def _open_files(places: Sequence[FilePath], options: ReadOptions, legacy: bool) 
     from subsampled_ols.sources.files import _headers, _paths
     from subsampled_ols.sources.formats._known import converted
 
-    paths, tails = _paths.expand(places, options.storage, legacy)
+    search = _paths.LegacySearch() if legacy else _paths.Search()
+    paths, tails = _paths.expand(places, options.storage, search)
     # A columnar file is known by its name, but any other may be anything.
     files = [
         path if _paths.file_format(path) in ("parquet", "feather") else converted(path, options)

@@ -20,7 +20,9 @@ from subsampled_ols.sources.arrow._tables import (
     UNRECORDED,
     RecordedType,
     beside,
+    index_names,
     is_text,
+    range_index,
     take_rows,
     to_index,
     to_pandas,
@@ -49,11 +51,20 @@ def ready(table: pa.Table, types: Mapping[str, RecordedType]) -> Piece:
 class BatchSource(LocalSource):
     longest_piece: int | None = None  # None for a stream
     label_columns: Sequence[str] = ()  # those that hold the row labels, if any do
+    _labelled = pa.schema([])  # a schema in which pandas may have recorded a range of labels
 
     def __init__(self, legacy: bool) -> None:
         self.legacy = legacy
         self._unordered: set[str] = set()
         self._levels: dict[str, list[Hashable]] = {}
+
+    def label_as_in(self, schemas: Sequence[pa.Schema]) -> None:
+        """Take the row labels that pandas stored. Release 0.1.0 had only positions."""
+        if self.legacy:
+            return
+        self._labelled = schemas[0]
+        if all(index_names(schema) == self.index_names for schema in schemas):
+            self.label_columns = self.index_names
 
     @abstractmethod
     def pieces(self, names: Sequence[str]) -> Iterator[Piece]:
@@ -190,7 +201,7 @@ class BatchSource(LocalSource):
 
     def range_labels(self) -> pd.RangeIndex:
         """The row labels, if no column holds them."""
-        return pd.RangeIndex(self.n_rows)
+        return range_index(self._labelled, self.n_rows)
 
     def index(self, positions: Array | None = None) -> pd.Index:
         if self.label_columns:

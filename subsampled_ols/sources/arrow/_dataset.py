@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.fs
@@ -19,7 +18,6 @@ from subsampled_ols.sources.arrow._tables import (
     UNRECORDED,
     column_names,
     index_names,
-    range_index,
     recorded_types,
 )
 from subsampled_ols.sources.files._io import File, Watch, naming
@@ -32,7 +30,7 @@ class DatasetSource(BatchSource):
         super().__init__(legacy)
         self._dataset, schema = dataset, dataset.schema
         self.names, self.index_names = column_names(schema.names), index_names(schema)
-        self.label_columns = [] if legacy else self.index_names
+        self.label_as_in([schema])
         self._types = recorded_types(schema, legacy)
         with naming("the Arrow dataset"):
             self._files = dict(_files(dataset))
@@ -47,13 +45,7 @@ class DatasetSource(BatchSource):
             if whole and isinstance(dataset.format, ds.ParquetFileFormat):
                 parts = dataset.get_fragments()
                 return sum(group.num_rows for part in parts for group in part.row_groups)
-            tables = _tables(dataset, list(dataset.schema.names[:1]), self.legacy)
-            return sum(table.num_rows for table in tables)
-
-    def range_labels(self) -> pd.RangeIndex:
-        if self.legacy:
-            return super().range_labels()
-        return range_index(self._dataset.schema, self.n_rows)
+            return sum(table.num_rows for table in self._tables(dataset.schema.names[:1]))
 
     def check(self, names: Sequence[str]) -> Mapping[str, pa.DataType]:
         super().check(names)
@@ -95,9 +87,21 @@ class DatasetSource(BatchSource):
     def pieces(self, names: Sequence[str]) -> Iterator[Piece]:
         self._watch.check()
         with naming("the Arrow dataset"):
-            for table in _tables(self._dataset, list(names), self.legacy):
+            for table in self._tables(list(names)):
                 yield ready(table, self._types)
             self._watch.check()
+
+    def _tables(self, names: list[str]) -> Iterator[pa.Table]:
+        """Arrow's scanner runs ahead until it holds a whole file, so we read files ourselves."""
+        dataset = self._dataset
+        if self.legacy or not _is_plain(dataset):
+            batches = dataset.to_batches(
+                columns=names, batch_size=BATCH_ROWS, batch_readahead=1, fragment_readahead=1
+            )
+            yield from map(pa.table, batches)
+            return
+        for fragment in _fragments(dataset):
+            yield from _fragment_tables(dataset, fragment, names)
 
 
 def _files(dataset: ds.Dataset) -> Iterator[tuple[str, File]]:
@@ -140,18 +144,6 @@ def _segments(fragment: ds.FileFragment) -> list[tuple[ds.FileFragment, int]]:
         return [(fragment, group.id) for group in fragment.row_groups if group.num_rows]
     with fragment.open() as file:
         return [(fragment, k) for k in range(pa.ipc.open_file(file).num_record_batches)]
-
-
-def _tables(dataset: ds.Dataset, names: list[str], legacy: bool) -> Iterator[pa.Table]:
-    """Arrow's scanner runs ahead until it holds a whole file, so we read files ourselves."""
-    if legacy or not _is_plain(dataset):
-        batches = dataset.to_batches(
-            columns=names, batch_size=BATCH_ROWS, batch_readahead=1, fragment_readahead=1
-        )
-        yield from map(pa.table, batches)
-        return
-    for fragment in _fragments(dataset):
-        yield from _fragment_tables(dataset, fragment, names)
 
 
 def _fragment_tables(

@@ -34,8 +34,8 @@ def _footer(path: File) -> bytes:
 
 
 class ParquetFile:
-    def __init__(self, path: File, legacy: bool) -> None:
-        self.path, self._legacy, footer = path, legacy, _footer(path)
+    def __init__(self, path: File) -> None:
+        self.path, footer = path, _footer(path)
         # The footers of a whole lake would fill the memory, so only those that are far are kept.
         self._footer = None if isinstance(path, Path) else footer
         opened = pq.ParquetFile(pa.BufferReader(footer))
@@ -54,6 +54,10 @@ class ParquetFile:
         self.has_rows = self.n_rows > 0
         self.longest_run: int | None = max(self._sizes, default=0)
 
+    def wants_codes(self, kind: pa.DataType) -> bool:
+        """Asking for a dictionary where the file already has one would lose its order."""
+        return is_text(kind)
+
     def _metadata(self) -> pq.FileMetaData:
         return _parsed(self._footer or _footer(self.path))
 
@@ -71,17 +75,18 @@ class ParquetFile:
     def _read(
         self, metadata: pq.FileMetaData, groups: list[int], names: list[str]
     ) -> Iterator[pa.RecordBatch]:
-        kinds = {name: self.schema.field(name).type for name in names}
-        # Asking for a dictionary where the file already has one would lose its order.
-        coded = [
-            name
-            for name, kind in kinds.items()
-            if is_text(kind) or (self._legacy and pa.types.is_dictionary(kind))
-        ]
+        coded = [name for name in names if self.wants_codes(self.schema.field(name).type)]
         with for_arrow(self.path) as file:
             yield from parquet_batches(
                 file, groups, names, metadata=metadata, read_dictionary=coded
             )
+
+
+class LegacyParquetFile(ParquetFile):
+    """Release 0.1.0 did lose the order of a dictionary."""
+
+    def wants_codes(self, kind: pa.DataType) -> bool:
+        return is_text(kind) or pa.types.is_dictionary(kind)
 
 
 @lru_cache(maxsize=1)  # a long footer would otherwise be parsed again for each of its row groups
@@ -112,7 +117,7 @@ class ArrowFile:
 
     longest_run: int | None = None  # a batch's length shows only when it is read
 
-    def __init__(self, path: File, legacy: bool) -> None:
+    def __init__(self, path: File) -> None:
         self.path, self._start = path, first_bytes(path)
         self._count: int | None = None  # of its batches, if they can be read in any order
         if self._start.startswith(b"FEA1"):

@@ -5,7 +5,6 @@ from functools import partial
 from itertools import starmap
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from subsampled_ols._helpers.caching import cached_property
@@ -14,14 +13,13 @@ from subsampled_ols._helpers.threads import ordered_map
 from subsampled_ols.errors import DataWarning, FileError
 from subsampled_ols.sources._base import UnsplittableError
 from subsampled_ols.sources.arrow._batches import BatchSource, Piece
-from subsampled_ols.sources.arrow._readers import ArrowFile, ParquetFile
+from subsampled_ols.sources.arrow._readers import ArrowFile, LegacyParquetFile, ParquetFile
 from subsampled_ols.sources.arrow._tables import (
     UNRECORDED,
     RecordedType,
     column_names,
     index_names,
     is_text,
-    range_index,
     recorded_types,
 )
 from subsampled_ols.sources.files._headers import FileSource, Headers
@@ -47,11 +45,11 @@ def _family(kind: pa.DataType) -> str | None:
     return None if types.is_null(kind) else "text" if is_text(kind) else str(kind)
 
 
-def _opened(form: str, legacy: bool, path: File) -> ParquetFile | ArrowFile | Tables:
+def _opened(reader: type[ParquetFile | ArrowFile], path: File) -> ParquetFile | ArrowFile | Tables:
     if isinstance(path, Tables):
         return path
     with naming(path):
-        return (ParquetFile if form == "parquet" else ArrowFile)(path, legacy)
+        return reader(path)
 
 
 class ColumnarFiles(FileSource, BatchSource):
@@ -64,7 +62,8 @@ class ColumnarFiles(FileSource, BatchSource):
         opened: dict[File, ParquetFile | ArrowFile | Tables] = {}
         self._types: dict[int, dict[str, RecordedType]] = {}  # by the identity of a schema
         schema, distinct = None, list(dict.fromkeys(paths))
-        found = ordered_map(partial(_opened, form, legacy), distinct, waiting=self._distant)
+        reader = ArrowFile if form != "parquet" else LegacyParquetFile if legacy else ParquetFile
+        found = ordered_map(partial(_opened, reader), distinct, waiting=self._distant)
         for path, file in zip(distinct, found, strict=True):
             if schema is None or not file.schema.equals(schema, check_metadata=True):
                 schema = file.schema
@@ -78,8 +77,7 @@ class ColumnarFiles(FileSource, BatchSource):
         self.headers = Headers([file.schema.names for file in self._files], hive)
         self.names = column_names(self.headers.names)
         self.index_names = index_names(self._files[0].schema)
-        if not legacy and all(index_names(f.schema) == self.index_names for f in self._files):
-            self.label_columns = self.index_names
+        self.label_as_in([file.schema for file in self._files])
         self.longest_piece = max(file.longest_run or 0 for file in self._files)
         self._ordered: dict[str, pa.DataType | None] = {}  # for each column that was checked
         self._zones: dict[str, str] = {}  # for columns that the files have in different zones
@@ -92,11 +90,6 @@ class ColumnarFiles(FileSource, BatchSource):
             with naming(file.path):
                 total += file.n_rows
         return total
-
-    def range_labels(self) -> pd.RangeIndex:
-        if self.legacy:
-            return super().range_labels()
-        return range_index(self._files[0].schema, self.n_rows)
 
     def _recorded(self, number: int, name: str) -> RecordedType:
         if name in self._plain:

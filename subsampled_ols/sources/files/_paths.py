@@ -52,18 +52,16 @@ def _hidden(name: str) -> bool:
     return name[0] in "._" and "=" not in name
 
 
-def _folders(top: Path, follow: bool, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+def _folders(top: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
     """A folder and those below it. A link back to one on the way here is not followed."""
     real = top.resolve()
     if any(seen.is_relative_to(real) for seen in above):
         return
     yield top
     with naming(top), os.scandir(top) as entries:
-        names = [
-            e.name for e in entries if not _hidden(e.name) and e.is_dir(follow_symlinks=follow)
-        ]
+        names = [entry.name for entry in entries if not _hidden(entry.name) and entry.is_dir()]
     for name in names:
-        yield from _folders(top / name, follow, above | {real})
+        yield from _folders(top / name, above | {real})
 
 
 def _once(files: Iterable[Path]) -> list[Path]:
@@ -79,8 +77,8 @@ def _links(folder: Path) -> int:
     return sum(above.is_symlink() for above in (folder, *folder.parents))
 
 
-def _in_folder(top: Path, legacy: bool) -> list[Path]:
-    paths = (path for folder in _folders(top, follow=not legacy) for path in folder.iterdir())
+def _in_folders(folders: Iterable[Path]) -> list[Path]:
+    paths = (path for folder in folders for path in folder.iterdir())
     return sorted((path for path in paths if not _hidden(path.name)), key=_natural)
 
 
@@ -93,20 +91,19 @@ def _glob(pattern: Path) -> Iterator[Path]:
     cut = parts.index("**")
     rest = parts[cut + 1 :]
     for top in _glob(Path(*parts[:cut])):
-        for folder in _folders(top, follow=True) if top.is_dir() else ():
+        for folder in _folders(top) if top.is_dir() else ():
             yield from () if rest else [folder]
             yield from _glob(Path(glob.escape(str(folder)), *(rest or "*")))
 
 
-def _matches(pattern: Path, legacy: bool) -> list[Path]:
+def _matches(pattern: Path) -> list[Path]:
     """A wildcard passes over what a folder's reader would, unless it begins with '_' itself."""
     asked = [part for part in pattern.parts if part[0] in "._"]
 
     def wanted(name: str) -> bool:
-        return legacy or not _hidden(name) or any(fnmatch.fnmatch(name, part) for part in asked)
+        return not _hidden(name) or any(fnmatch.fnmatch(name, part) for part in asked)
 
-    found = map(Path, glob.glob(str(pattern), recursive=True)) if legacy else _glob(pattern)
-    return sorted((path for path in found if all(map(wanted, path.parts))), key=_natural)
+    return sorted((path for path in _glob(pattern) if all(map(wanted, path.parts))), key=_natural)
 
 
 def _refuse_tables(files: Iterable[Path]) -> None:
@@ -149,28 +146,57 @@ def _find_remote(url: str, options: Named, alone: bool) -> dict[File, PurePath]:
     return {file: tails[file] for file in files}
 
 
-def _find(place: str | os.PathLike[str], legacy: bool) -> list[Path]:
+class Search:
+    """The rules by which patterns and folders lead to files on this machine."""
+
+    def matches(self, pattern: Path) -> list[Path]:
+        return _matches(pattern)
+
+    def folders(self, top: Path) -> Iterable[Path]:
+        return _folders(top)
+
+    def vetted(self, files: list[Path]) -> list[Path]:
+        files = _once(files)
+        _refuse_tables(file.absolute() for file in files)
+        return files
+
+
+class LegacySearch(Search):
+    """Release 0.1.0's, which matched hidden names, entered no linked folder and knew of no log."""
+
+    def matches(self, pattern: Path) -> list[Path]:
+        return sorted(map(Path, glob.glob(str(pattern), recursive=True)), key=_natural)
+
+    def folders(self, top: Path) -> Iterable[Path]:
+        yield top
+        with naming(top):
+            below = [k for k in top.iterdir() if k.is_dir() and not k.is_symlink()]
+        for folder in below:
+            yield from () if _hidden(folder.name) else self.folders(folder)
+
+    def vetted(self, files: list[Path]) -> list[Path]:
+        return files
+
+
+def _find(place: str | os.PathLike[str], search: Search) -> list[Path]:
     path = Path(place).expanduser()
     if path.exists() and not path.is_dir():
         return [path]
-    matched = [path] if path.is_dir() else _matches(path, legacy)
+    matched = [path] if path.is_dir() else search.matches(path)
     if not matched:
         raise MissingFileError(
             f"No file matches {os.fspath(place)!r} (from {Path.cwd()}). Check the path."
             + (" The formula comes first, then the data." if "~" in path.name[1:] else "")
         )
     # A recursive pattern matches a folder and its files too; read each once.
-    found = (file for m in matched for file in (_in_folder(m, legacy) if m.is_dir() else [m]))
+    found = (k for m in matched for k in (_in_folders(search.folders(m)) if m.is_dir() else [m]))
     files = []
     for file in dict.fromkeys(found):
         if file.is_file():
             files.append(file)
         elif not file.exists():
             warn(f"{file} is a link that leads nowhere, so it was not read.", DataWarning)
-    if not legacy:
-        files = _once(files)
-        _refuse_tables(file.absolute() for file in files)
-    return _of_one_table(path, files, set(matched))
+    return _of_one_table(path, search.vetted(files), set(matched))
 
 
 def _of_one_table(path: object, files: list[F], matched: Collection[F]) -> list[F]:
@@ -204,7 +230,7 @@ def _strays(files: Sequence[File], matched: Collection[File]) -> set[File]:
 
 
 def expand(
-    places: Sequence[FilePath], storage_options: Named, legacy: bool
+    places: Sequence[FilePath], storage_options: Named, search: Search
 ) -> tuple[list[File], list[PurePath]]:
     """The files, and for each the part of its path in which hive partitions are looked for."""
     files: list[File] = []
@@ -218,7 +244,7 @@ def expand(
             continue
         folder = Path(place).expanduser()
         only = len(places) == 1 and folder.is_dir()
-        for file in _find(place, legacy):
+        for file in _find(place, search):
             if not file.is_file():
                 raise FileError(f"{file} is a pipe or a device. Save its content to a file first.")
             if file.stat().st_size:  # writers leave an empty file for a part with no rows
