@@ -15,7 +15,7 @@ from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols.sources._base import UnsplittableError
 from subsampled_ols.sources.arrow._batches import BATCH_ROWS
 from subsampled_ols.sources.arrow._tables import is_text
-from subsampled_ols.sources.files._io import File, first_bytes, for_arrow
+from subsampled_ols.sources.files._io import File, first_bytes, for_arrow, open_exact
 
 # A number of rows, and a function that reads them as record batches.
 Run = tuple[int, Callable[[], Iterable[pa.RecordBatch]]]
@@ -23,7 +23,7 @@ Run = tuple[int, Callable[[], Iterable[pa.RecordBatch]]]
 
 def _footer(path: File) -> bytes:
     """Exactly the end of a Parquet file that describes it. Arrow itself would read 64 kB."""
-    with path.open("rb") as file:
+    with open_exact(path) as file:
         size = file.seek(0, io.SEEK_END)
         file.seek(max(size - 8, 0))
         length = int.from_bytes((end := file.read(8))[:4], "little")

@@ -1,6 +1,7 @@
 """Open files whatever their compression, name them in errors, and notice when they change."""
 
 import bz2
+import glob
 import gzip
 import io
 import lzma
@@ -10,13 +11,14 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import IO, Any, TypeAlias
+from pathlib import Path, PurePath
+from typing import IO, Any, TypeAlias, TypeVar
 
 import pyarrow as pa
 
 from subsampled_ols.errors import FileError, SubsampledOLSError
 
+P = TypeVar("P", bound=PurePath)
 COMPRESSED_SUFFIX = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|lz4)$")
 _OPENERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -39,12 +41,32 @@ class VirtualFile(ABC):
     @abstractmethod
     def open(self, mode: str = "rb") -> IO[bytes]: ...
 
+    def open_exact(self) -> IO[bytes]:
+        """For a reader that knows which bytes it needs, so that none is fetched in vain."""
+        return self.open()
+
     def stamp(self) -> object:
         """A value that changes when the content does."""
         return None
 
 
 File: TypeAlias = Path | VirtualFile
+
+
+def open_exact(path: File) -> IO[bytes]:
+    return path.open("rb", buffering=0) if isinstance(path, Path) else path.open_exact()
+
+
+def split_pattern(path: P, exists: Callable[[str], bool]) -> tuple[P, tuple[str, ...]]:
+    """The start of a path that stands for itself, and the parts after it, which are a pattern.
+
+    A name such as d[1] is a pattern only if nothing has that name.
+    """
+    parts = path.parts
+    for place, part in enumerate(parts):
+        if glob.has_magic(part) and not exists(str(type(path)(*parts[: place + 1]))):
+            return type(path)(*parts[:place]), parts[place:]
+    return path, ()
 
 
 def _through_arrow(file: IO[bytes], codec: str) -> IO[bytes]:
@@ -57,7 +79,7 @@ def suffix(path: File) -> str:
 
 
 def first_bytes(path: File) -> bytes:
-    with naming(path), path.open("rb") as file:
+    with naming(path), open_exact(path) as file:
         return file.read(10)
 
 
@@ -75,7 +97,9 @@ def decompressed(path: File) -> Iterator[IO[bytes]]:
 
 
 def for_arrow(path: File) -> pa.NativeFile:
-    return pa.OSFile(str(path)) if isinstance(path, Path) else pa.PythonFile(path.open(), "r")
+    if isinstance(path, Path):
+        return pa.OSFile(str(path))
+    return pa.PythonFile(path.open_exact(), "r")
 
 
 @contextmanager

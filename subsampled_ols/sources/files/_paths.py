@@ -8,15 +8,15 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cache
-from itertools import takewhile
 from pathlib import Path, PurePath, PurePosixPath
 from typing import TypeVar
 
 from subsampled_ols._helpers.messages import listing, warn
 from subsampled_ols._helpers.types import FilePath, Named
 from subsampled_ols.errors import DataWarning, FileError, MissingFileError, OptionError
-from subsampled_ols.sources.files._io import File, first_bytes, naming, suffix
-from subsampled_ols.sources.files._remote import is_url, listed
+from subsampled_ols.sources.files import _logs, _urls
+from subsampled_ols.sources.files._io import File, first_bytes, naming, split_pattern, suffix
+from subsampled_ols.sources.files._remote import Listing, listed
 from subsampled_ols.sources.formats._known import SUFFIXES
 
 _FORMATS = {
@@ -26,12 +26,6 @@ _FORMATS = {
 }
 _MAGIC = {b"PAR1": "parquet", **dict.fromkeys([b"ARROW1", b"FEA1\0", b"\xff" * 4], "feather")}
 _NOTES = (".md", ".json", ".yaml", ".yml", ".html", ".pdf", ".log", ".crc", ".py", ".r")
-# What marks the folder of a table whose log says which files count, and how to read the table.
-_TABLES = {
-    "Delta": ("_delta_log", "deltalake.DeltaTable(path).to_pyarrow_dataset()"),
-    "Iceberg": ("metadata/*.metadata.json*", "polars.scan_iceberg(table)"),
-    "Hudi": (".hoodie", "pyarrow.dataset.dataset(files), with the files of its latest snapshot"),
-}
 F = TypeVar("F", bound=File)
 
 
@@ -48,8 +42,13 @@ def _natural(path: PurePath) -> list[str | int]:
     return [int(run) if run.isdecimal() else run for run in re.split(r"(\d+)", path.as_posix())]
 
 
+def _is_lock(name: str) -> bool:
+    """Excel keeps one beside a workbook while that is open."""
+    return name.startswith("~$")
+
+
 def _hidden(name: str) -> bool:
-    return name[0] in "._" and "=" not in name
+    return (name[0] in "._" and "=" not in name) or _is_lock(name)
 
 
 def _folders(top: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
@@ -98,7 +97,9 @@ def _glob(pattern: Path) -> Iterator[Path]:
 
 def _matches(pattern: Path) -> list[Path]:
     """A wildcard passes over what a folder's reader would, unless it begins with '_' itself."""
-    asked = [part for part in pattern.parts if part[0] in "._"]
+    root, rest = split_pattern(pattern, os.path.exists)
+    pattern = Path(glob.escape(str(root)), *rest)
+    asked = [part for part in pattern.parts if part[0] in "._~"]
 
     def wanted(name: str) -> bool:
         return not _hidden(name) or any(fnmatch.fnmatch(name, part) for part in asked)
@@ -106,44 +107,29 @@ def _matches(pattern: Path) -> list[Path]:
     return sorted((path for path in _glob(pattern) if all(map(wanted, path.parts))), key=_natural)
 
 
-def _refuse_tables(files: Iterable[Path]) -> None:
-    folders = {file.parent for file in files}
-    for folder in sorted({above for own in folders for above in (own, *own.resolve().parents)}):
-        for name, (marker, _) in _TABLES.items():
-            if glob.glob(marker, root_dir=folder):
-                raise _logged_table(folder, name)
-
-
-def _logged_table(folder: object, name: str) -> FileError:
-    return FileError(
-        f"{folder} holds a table in the {name} format, where files may have been superseded and "
-        f"only the log says which. Pass it as a dataset: {_TABLES[name][1]}."
-    )
-
-
 def _size(file: File) -> int:
     return file.stat().st_size if isinstance(file, Path) else getattr(file, "size", 1)
 
 
-def _find_remote(url: str, options: Named, alone: bool) -> dict[File, PurePath]:
+def _parquet(files: Iterable[File]) -> list[File]:
+    return [file for file in files if _FORMATS.get(suffix(file)) == "parquet"]
+
+
+def _find_remote(listing: Listing, alone: bool) -> dict[File, PurePath]:
     """The files, each with the part of its path that may name partitions."""
-    top, found, single = listed(url, options)
-    pattern = glob.has_magic(top) and not single
-    root = PurePosixPath(*takewhile(lambda k: not glob.has_magic(k), PurePosixPath(top).parts))
-    tails: dict[File, PurePath] = {}
-    for name in sorted(found, key=lambda name: _natural(PurePosixPath(name))):
-        path = PurePosixPath(name)
-        below = PurePosixPath() if single else path.relative_to(root)
-        for form, (marker, _) in _TABLES.items():
-            if marker in below.parts or (below.parts and below.match(marker)):
-                raise _logged_table(root, form)
-        if _size(found[name]) and not any(map(_hidden, below.parts)):
-            tails[found[name]] = below if alone and not pattern else path
-    if not tails:
-        shown = re.sub(":[^/]*@", "@", top)  # without a password
+    shown, found, root, pattern = listing
+    paths = {found[name]: PurePosixPath(name) for name in found}
+    paths = dict(sorted(paths.items(), key=lambda pair: _natural(pair[1])))
+    below = {file: path.relative_to(root or path) for file, path in paths.items()}
+    files: list[File] = [k for k in paths if k.size and not any(map(_hidden, below[k].parts))]
+    if root is not None:
+        _logs.refuse_listed(root, below.values())
+        _logs.refuse_found(_parquet(files))
+    if not files:
         raise MissingFileError(f"No file with any content matches {shown!r}. Check the path.")
-    files = _of_one_table(top, list(tails), tails if single or pattern else ())
-    return {file: tails[file] for file in files}
+    kept = set(_of_one_table(shown, files, set(files) if root is None or pattern else ()))
+    tails = below if alone and not pattern else paths
+    return {file: tail for file, tail in tails.items() if file in kept}
 
 
 class Search:
@@ -157,8 +143,11 @@ class Search:
 
     def vetted(self, files: list[Path]) -> list[Path]:
         files = _once(files)
-        _refuse_tables(file.absolute() for file in files)
+        _logs.refuse_found(files)
         return files
+
+    def vet_named(self, files: list[File]) -> None:
+        _logs.refuse_named(_parquet(files))
 
 
 class LegacySearch(Search):
@@ -177,6 +166,9 @@ class LegacySearch(Search):
     def vetted(self, files: list[Path]) -> list[Path]:
         return files
 
+    def vet_named(self, files: list[File]) -> None:
+        pass
+
 
 def _find(place: str | os.PathLike[str], search: Search) -> list[Path]:
     path = Path(place).expanduser()
@@ -185,8 +177,8 @@ def _find(place: str | os.PathLike[str], search: Search) -> list[Path]:
     matched = [path] if path.is_dir() else search.matches(path)
     if not matched:
         raise MissingFileError(
-            f"No file matches {os.fspath(place)!r} (from {Path.cwd()}). Check the path."
-            + (" The formula comes first, then the data." if "~" in path.name[1:] else "")
+            f"No file matches {_urls.shown(os.fspath(place))!r} (from {Path.cwd()}). Check the "
+            "path." + (" The formula comes first, then the data." if "~" in path.name[1:] else "")
         )
     # A recursive pattern matches a folder and its files too; read each once.
     found = (k for m in matched for k in (_in_folders(search.folders(m)) if m.is_dir() else [m]))
@@ -235,11 +227,13 @@ def expand(
     """The files, and for each the part of its path in which hive partitions are looked for."""
     files: list[File] = []
     tails: list[PurePath] = []
-    if storage_options and not any(map(is_url, places)):
+    named: list[File] = []
+    if storage_options and not any(map(_urls.is_url, places)):
         raise OptionError("storage_options is for URLs such as 's3://bucket/lake/'. Leave it out.")
-    for place in places:
-        if is_url(place):
-            found = _find_remote(place, storage_options, len(places) == 1)
+    for place in map(_urls.local, places):
+        if _urls.is_url(place):
+            found = _find_remote(remote := listed(place, storage_options), len(places) == 1)
+            named += found if remote.root is None else ()
             files, tails = [*files, *found], [*tails, *found.values()]
             continue
         folder = Path(place).expanduser()
@@ -247,21 +241,26 @@ def expand(
         for file in _find(place, search):
             if not file.is_file():
                 raise FileError(f"{file} is a pipe or a device. Save its content to a file first.")
-            if file.stat().st_size:  # writers leave an empty file for a part with no rows
+            # Writers leave an empty file for a part with no rows, and glob.glob finds Excel's lock.
+            if file.stat().st_size and not (len(places) > 1 and _is_lock(file.name)):
                 files.append(file.absolute())
                 tails.append(file.relative_to(folder) if only else file)
+                named += [file] if file == folder else []
+    search.vet_named(named)
     if not files:
         raise FileError(f"{listing(map(os.fspath, places))} is empty. Check what wrote it.")
     folder_of = cache(os.path.realpath)  # a lake has many files to a folder
 
-    def real(file: File) -> str:
+    def real(file: File) -> tuple[str, ...]:
+        """The name to show, and whatever else tells the file from others."""
         if not isinstance(file, Path):
-            return str(file)
-        linked = file.is_symlink()
-        return os.path.realpath(file) if linked else os.path.join(folder_of(file.parent), file.name)
+            return getattr(file, "identity", (str(file),))
+        if file.is_symlink():
+            return (os.path.realpath(file),)
+        return (os.path.join(folder_of(file.parent), file.name),)
 
     counts = Counter(map(real, files))
-    if repeated := [file for file, count in counts.items() if count > 1]:
+    if repeated := [file[0] for file, count in counts.items() if count > 1]:
         warn(
             f"{listing(repeated)} is named more than once, or linked, so its rows count twice.",
             DataWarning,

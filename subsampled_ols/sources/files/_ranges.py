@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import IO, TypeAlias, cast
 
 Fetch: TypeAlias = Callable[[int, int], bytes]  # the bytes from a start to a stop
+_LEAST_AHEAD, _MOST_AHEAD = 2**14, 2**22
 
 
 class _Ranges(io.RawIOBase):
@@ -41,3 +42,18 @@ def exact_file(size: int, fetch: Fetch) -> IO[bytes]:
 def buffered_file(size: int, fetch: Fetch) -> IO[bytes]:
     """``fetch`` may stop short of what is asked for, as at the end of a piece."""
     return io.BufferedReader(_Ranges(size, fetch))
+
+
+class ReadAhead:
+    """Fetches more than is asked for, and more each time, for a reader that takes little steps."""
+
+    def __init__(self, size: int, fetch: Fetch) -> None:
+        self._size, self._fetch = size, fetch
+        self._start, self._held, self._ahead = 0, b"", _LEAST_AHEAD
+
+    def __call__(self, start: int, stop: int) -> bytes:
+        if not 0 <= start - self._start < len(self._held):
+            end = min(max(stop, start + self._ahead), self._size)
+            self._start, self._held = start, self._fetch(start, end)
+            self._ahead = min(4 * self._ahead, _MOST_AHEAD)
+        return self._held[start - self._start : stop - self._start]

@@ -16,7 +16,7 @@ from subsampled_ols.sources.arrow._spool import Spool, SpooledSource
 from subsampled_ols.sources.csv._parser import Chunk, Parsed, Parser, Shortcuts
 from subsampled_ols.sources.csv._reader import CsvFile, CsvFiles
 from subsampled_ols.sources.csv._text import wide_encoding
-from subsampled_ols.sources.files._io import compression, naming
+from subsampled_ols.sources.files._io import compression, naming, open_exact
 from subsampled_ols.sources.files._remote import RemoteFile, require_ranges
 from subsampled_ols.sources.formats._converted import CONVERTED, Copy, Text
 from subsampled_ols.sources.segments._base import Part, Segments
@@ -36,7 +36,7 @@ def _extent(file: CsvFile, encoding: str | None) -> tuple[int, int]:
             "A compressed CSV file can only be read from its start. Unpack it, or convert it to "
             "Parquet."
         )
-    with naming(path), path.open("rb") as content:
+    with naming(path), open_exact(path) as content:
         start = content.read(2 * file.dialect.offset + 1000)
         size = content.seek(0, io.SEEK_END)
     wide = wide_encoding(start) or not "a\n".encode(encoding or "utf-8").endswith(b"a\n")
@@ -77,7 +77,7 @@ class CsvSegments(Segments):
     def _fetch(self, place: int) -> bytes:
         number, start, stop, _ = self.ranges[place]
         path, encoding = self.whole.files[number].path, self.whole.options.encoding
-        with self.whole.watch.reading(path), path.open("rb") as file:
+        with self.whole.watch.reading(path), open_exact(path) as file:
             text = self._finders[number].records(file, start, stop)
             if b"\0" in text:
                 raise UnsplittableError(UNCLEAR)
