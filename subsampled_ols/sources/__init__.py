@@ -9,6 +9,7 @@ from subsampled_ols.sources._base import (
     row_hashes,
     within,
 )
+from subsampled_ols.sources._bounds import WAS_READ, Bounds, Narrowing
 from subsampled_ols.sources._codebook import Codebook, Distinct, learn_codebooks
 from subsampled_ols.sources._columns import Column, computed, concatenate, to_column, with_labels
 from subsampled_ols.sources._open import open_source

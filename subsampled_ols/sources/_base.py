@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from subsampled_ols._helpers.messages import nearest
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
+from subsampled_ols.sources._bounds import Narrowing
 from subsampled_ols.sources._columns import Column, concatenate
 
 if TYPE_CHECKING:
@@ -180,6 +181,10 @@ class Source(ABC):
             "The result of a query can only be read from its start. Pass the Parquet files behind "
             "it, with subset= for its filter."
         )
+
+    def narrowed(self, narrowing: Narrowing) -> "Source | None":
+        """A source to ``map`` over that skips what is not wanted; None if it can skip nothing."""
+        return None
 
     def own_rows(self, name: str, values: ArrayLike) -> ArrayLike:
         """Of the caller's values for every row of the data, those for this source's rows."""

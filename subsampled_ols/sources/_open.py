@@ -57,23 +57,30 @@ def _open_object(data: Any, legacy: bool) -> Source:
     if kind == "DuckDBPyRelation":
         return _engines.from_duckdb(data, legacy)
     if library == "pyarrow" and kind.endswith("Dataset") and hasattr(data, "count_rows"):
-        from subsampled_ols.sources.arrow._dataset import DatasetSource
+        from subsampled_ols.sources.arrow._dataset import from_dataset
 
-        return DatasetSource(data, legacy)
+        return from_dataset(data, legacy)
+    if (library, kind) == ("deltalake", "DeltaTable"):
+        from subsampled_ols.sources.files import _delta
+
+        return _delta.from_table(data)
     if library.startswith("dask") and kind == "DataFrame":
         from subsampled_ols.sources.frames._dask import DaskSource
 
         return DaskSource(data, legacy)
     raise InputTypeError(
         f"data cannot be a {kind}. Pass a pandas, Polars or Dask frame, an Arrow table or "
-        "dataset, a DuckDB relation, a dict of arrays, or the paths of files."
+        "dataset, a DuckDB relation, a DeltaTable, a dict of arrays, or the paths of files."
     )
 
 
 def _open_files(places: Sequence[FilePath], options: ReadOptions, legacy: bool) -> Source:
-    from subsampled_ols.sources.files import _headers, _paths
+    from subsampled_ols.sources.files import _delta, _headers, _paths
     from subsampled_ols.sources.formats._known import converted
 
+    if len(places) == 1 and not legacy and (table := _delta.table_at(places[0], options.storage)):
+        options.require_suited("parquet")
+        return _delta.from_folder(table)
     search = _paths.LegacySearch() if legacy else _paths.Search()
     paths, tails = _paths.expand(places, options.storage, search)
     # A columnar file is known by its name, but any other may be anything.
@@ -122,7 +129,8 @@ def _open_format(
     if form in ("csv", "cells", "records"):
         return CsvFiles(files, hive, options, legacy)
     try:
-        return _columnar.ColumnarFiles(files, form, hive, legacy)
+        kind = _columnar.ParquetFiles if form == "parquet" else _columnar.BatchFiles
+        return kind(files, hive, legacy)
     except FileError as error:
         paths = [file for file in files if isinstance(file, Path)]
         # Arrow knows every type in a schema but Polars' integers of 128 bits.

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
 from subsampled_ols.sources._base import Block, Source, T
+from subsampled_ols.sources._bounds import Narrowing
 from subsampled_ols.sources._columns import Column
 
 
@@ -133,6 +134,12 @@ class View(Source):
 
     def index(self, positions: Array | None = None) -> pd.Index:
         return self._source.index(positions)
+
+    def narrowed(self, narrowing: Narrowing) -> Source | None:
+        own = {*self._arrays, *self._aliases}  # the source's bounds are not theirs
+        columns = [name for name in narrowing.columns if name not in own]
+        narrowed = self._source.narrowed(narrowing._replace(columns=columns))
+        return narrowed and View(narrowed, self._arrays, self._aliases, self._constants)
 
     def own_rows(self, name: str, values: ArrayLike) -> ArrayLike:
         return self._source.own_rows(name, values)

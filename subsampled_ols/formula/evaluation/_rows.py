@@ -19,11 +19,13 @@ from subsampled_ols.formula.evaluation._evaluate import (
     evaluate,
 )
 from subsampled_ols.formula.evaluation._screen import Screen, screened
+from subsampled_ols.formula.evaluation._skipping import skipping
 from subsampled_ols.sources import SCAN_ROWS, Block, Source
 
 T = TypeVar("T")
-# The counts, the positions of incomplete rows if wanted, and a result if any row is complete.
-_Counted = tuple[RowCounts, list[Array], list[T]]
+# The counts, the positions of incomplete rows if wanted, a result if any row is complete, and the
+# number of rows.
+_Counted = tuple[RowCounts, list[Array], list[T], int]
 
 
 def _on_block(
@@ -40,9 +42,10 @@ def _on_block(
     if first:
         values.counts.labels = count_labels(factors, block)
     dropped = [block.start + values.rows.dropped] if listed else []
-    if not values.rows.count:
-        return values.counts, dropped, []
-    return values.counts, dropped, [function(values, block) if result is None else result]
+    results = []
+    if values.rows.count:
+        results = [function(values, block) if result is None else result]
+    return values.counts, dropped, results, block.size
 
 
 def _merged(merge: Callable[[T, T], T], first: _Counted[T], second: _Counted[T]) -> _Counted[T]:
@@ -51,6 +54,7 @@ def _merged(merge: Callable[[T, T], T], first: _Counted[T], second: _Counted[T])
         first[0].add(second[0]),
         first[1] + second[1],
         [reduce(merge, results)] if results else [],
+        first[3] + second[3],
     )
 
 
@@ -75,6 +79,7 @@ class CompleteRows:
         self.columns = columns_of(factors) or list(source.names[:1])  # a pass must read one
         self.count: int | None = None  # known after the first pass
         self._dropped: Array | None = None  # likewise, for data in memory
+        self._skipping = skipping(source, factors)
 
     def with_factors(self, factors: list[Factor], fewer: int = 0) -> Self:
         """The same rows under other factors of their columns, which leave out ``fewer`` more."""
@@ -83,6 +88,12 @@ class CompleteRows:
         if fewer:
             other.count, other._dropped = self.total() - fewer, None
         return other
+
+    def to_read(self) -> tuple[list[Factor], Source]:
+        """The factors and the source for a pass that needs no row outside the subset."""
+        if self._skipping is None:
+            return self.factors, self.source
+        return self._skipping.factors(self.factors), self._skipping.source
 
     def map(
         self,
@@ -99,16 +110,21 @@ class CompleteRows:
         A ``screen`` finds the incomplete rows. It does the work of ``function`` too, unless that
         needs only to know which they are.
         """
-        total, columns = RowCounts(), list(dict.fromkeys([*self.columns, *also]))
-        listed, dropped = self.source.resident and self._dropped is None, []
-        job = partial(
-            _on_block, self.factors, self._dropped, listed, self.count is None, function, screen
-        )
+        factors, source = self.to_read()
+        columns = list(dict.fromkeys([*self.columns, *columns_of(factors), *also]))
+        listed, first = self.source.resident and self._dropped is None, self.count is None
+        screen = None if self._skipping else screen
+        job = partial(_on_block, factors, self._dropped, listed, first, function, screen)
         combine = merge and partial(_merged, merge)
-        for counts, positions, results in self.source.map(job, columns, rows, label, combine):
+        total, dropped, seen = RowCounts(), [np.empty(0, np.intp)], 0
+        for counts, positions, results, size in source.map(job, columns, rows, label, combine):
             total.add(counts)
             dropped += positions
+            seen += size
             yield from results
+        if self._skipping and first:
+            total.excluded += self.source.n_rows - seen
+            total.labels = self._skipping.labels(self.factors, total.labels)
         self._check(total)
         if listed:
             self._dropped = np.concatenate(dropped)

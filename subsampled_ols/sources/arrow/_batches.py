@@ -150,12 +150,18 @@ class BatchSource(LocalSource):
                 advance(size)
                 yield from results
 
+    def holding(self, positions: Array, names: Sequence[str]) -> Iterator[tuple[Array, Piece]]:
+        """Pieces with the rows at sorted positions, each after the places of those rows in it."""
+        for start, piece in self._numbered(names):
+            wanted = within(positions, start, piece.size)
+            if len(wanted) or not (start or len(positions)):
+                yield wanted, piece
+
     def _picked(self, positions: Array, names: Sequence[str]) -> list[tuple[pa.Table, Piece]]:
         """The rows at sorted positions. A piece is read only as far as the last that it holds."""
 
-        def pick(numbered: tuple[int, Piece]) -> list[tuple[pa.Table, Piece]]:
-            start, piece = numbered
-            wanted, first, parts = within(positions, start, piece.size), 0, []
+        def pick(held: tuple[Array, Piece]) -> list[tuple[pa.Table, Piece]]:
+            (wanted, piece), first, parts = held, 0, []
             described = Piece(piece.size, list, piece.types)  # without the rows that it may hold
             for table in piece.read():
                 if len(rows := within(wanted, first, table.num_rows)) or not len(positions):
@@ -165,14 +171,12 @@ class BatchSource(LocalSource):
                     break
             return parts
 
-        def holding(advance: Callable[[int], None]) -> Iterator[tuple[int, Piece]]:
-            for start, piece in self._numbered(names):
-                advance(piece.size)
-                if len(within(positions, start, piece.size)) or not (start or len(positions)):
-                    yield start, piece
-
-        with progress_bar("Reading", self.n_rows) as advance:
-            return [part for parts in ordered_map(pick, holding(advance)) for part in parts]
+        picked = []
+        with progress_bar("Reading", len(positions)) as advance:
+            for parts in ordered_map(pick, self.holding(positions, names)):
+                advance(sum(table.num_rows for table, _ in parts))
+                picked += parts
+        return picked
 
     def take(self, positions: Array, names: Sequence[str]) -> Block:
         return join([self.block(*part, names, 0) for part in self._picked(positions, names)])

@@ -3,54 +3,66 @@
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.fs
 
 from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.threads import ordered_map
-from subsampled_ols.sources._base import UnsplittableError
-from subsampled_ols.sources.arrow._batches import BATCH_ROWS, BatchSource, Piece, ready
-from subsampled_ols.sources.arrow._readers import feather_batches, parquet_batches
-from subsampled_ols.sources.arrow._tables import (
-    UNRECORDED,
-    column_names,
-    index_names,
-    recorded_types,
+from subsampled_ols.sources._base import Source, UnsplittableError
+from subsampled_ols.sources.arrow._batches import BATCH_ROWS, Piece, ready
+from subsampled_ols.sources.arrow._readers import (
+    FragmentFile,
+    feather_batches,
+    footer_of,
+    parquet_batches,
+    with_footer,
 )
+from subsampled_ols.sources.arrow._typed import TypedFiles, TypedSource
 from subsampled_ols.sources.files._io import File, Watch, naming
 from subsampled_ols.sources.files._remote import DatasetFile
 from subsampled_ols.sources.segments._arrow import ArrowSegments
 
+_NAME = "the Arrow dataset"
 
-class DatasetSource(BatchSource):
-    def __init__(self, dataset: ds.Dataset, legacy: bool) -> None:
-        super().__init__(legacy)
-        self._dataset, schema = dataset, dataset.schema
-        self.names, self.index_names = column_names(schema.names), index_names(schema)
-        self.label_as_in([schema])
-        self._types = recorded_types(schema, legacy)
-        with naming("the Arrow dataset"):
-            self._files = dict(_files(dataset))
-            self._watch = Watch(self._files.values())
+
+class _Segment(NamedTuple):
+    fragment: ds.FileFragment
+    number: int  # of a row group or a batch
+    footer: bytes = b""  # of an Arrow file
+
+
+def from_dataset(dataset: ds.Dataset, legacy: bool) -> Source:
+    with naming(_NAME):
+        paths = dict(_files(dataset))
+        watch = Watch(paths.values())
+        whole = _is_plain(dataset) and _condition(dataset) is None
+        if legacy or not (paths and whole and isinstance(dataset.format, ds.ParquetFileFormat)):
+            return _Scanned(dataset, paths, watch, legacy)
+        fragments = list(dataset.get_fragments())
+        files = ordered_map(
+            lambda k: FragmentFile(paths[k.path], k), fragments, waiting=watch.distant
+        )
+        partitions = [ds.get_partition_keys(k.partition_expression) for k in fragments]
+        return TypedFiles(dataset.schema, list(files), partitions, watch)
+
+
+class _Scanned(TypedSource):
+    """One whose rows are known only by reading them, as with a filter."""
+
+    def __init__(
+        self, dataset: ds.Dataset, paths: Mapping[str, File], watch: Watch, legacy: bool
+    ) -> None:
+        super().__init__(dataset.schema, legacy)
+        self._dataset, self._paths, self._watch = dataset, paths, watch
 
     @cached_property
     def n_rows(self) -> int:
         """Arrow's own count ignores a choice of row groups, and a filter's effect on NaN."""
-        dataset = self._dataset
-        whole = _is_plain(dataset) and _condition(dataset) is None
-        with naming("the Arrow dataset"):
-            if whole and isinstance(dataset.format, ds.ParquetFileFormat):
-                parts = dataset.get_fragments()
-                return sum(group.num_rows for part in parts for group in part.row_groups)
-            return sum(table.num_rows for table in self._tables(dataset.schema.names[:1]))
-
-    def check(self, names: Sequence[str]) -> Mapping[str, pa.DataType]:
-        super().check(names)
-        ordered = [name for name in names if self._types.get(name, UNRECORDED).ordered]
-        return {name: self._dataset.schema.field(name).type for name in ordered}
+        with naming(_NAME):
+            return sum(table.num_rows for table in self._tables(self.schema.names[:1]))
 
     def known_levels(self, name: str) -> Iterable[Hashable]:
         parts = _fragments(self._dataset) if _is_plain(self._dataset) else ()
@@ -63,30 +75,21 @@ class DatasetSource(BatchSource):
                 "Only a plain dataset of Parquet or Arrow files can be entered in the middle. Pass "
                 "the files by their path."
             )
-        parquet = isinstance(dataset.format, ds.ParquetFileFormat)
-        distant = not isinstance(dataset.filesystem, pyarrow.fs.LocalFileSystem)
-        with naming("the Arrow dataset"):
-            found = ordered_map(_segments, _fragments(dataset), waiting=distant)
-            places = [place for some in found for place in some]
-
-        def read(place: int, names: Sequence[str]) -> list[pa.Table]:
-            fragment, number = places[place]
-            with self._watch.reading(self._files[fragment.path]):
-                return list(_fragment_tables(dataset, fragment, list(names), [number]))
+        with naming(_NAME):
+            found = ordered_map(_segments, _fragments(dataset), waiting=self._watch.distant)
+            segments = [segment for some in found for segment in some]
 
         def piece(place: int, names: Sequence[str]) -> Piece:
-            return Piece(0, partial(read, place, names), self._types)
+            read = partial(self._filtered, segments[place].fragment, list(names), segments[place])
+            return Piece(0, read, self._types)
 
-        unit = "row groups" if parquet else "batches"
-        segments = ArrowSegments(self, len(places), piece, unit, distant)
-        if parquet and _condition(dataset) is None:
-            rows = (fragment.metadata.row_group(number).num_rows for fragment, number in places)
-            segments.starts = np.cumsum([0, *rows])
-        return segments
+        unit = "row groups" if isinstance(dataset.format, ds.ParquetFileFormat) else "batches"
+        paths = [self._paths[segment.fragment.path] for segment in segments]
+        return ArrowSegments(self, paths, self._watch, piece, unit)
 
     def pieces(self, names: Sequence[str]) -> Iterator[Piece]:
         self._watch.check()
-        with naming("the Arrow dataset"):
+        with naming(_NAME):
             for table in self._tables(list(names)):
                 yield ready(table, self._types)
             self._watch.check()
@@ -101,7 +104,19 @@ class DatasetSource(BatchSource):
             yield from map(pa.table, batches)
             return
         for fragment in _fragments(dataset):
-            yield from _fragment_tables(dataset, fragment, names)
+            yield from self._filtered(fragment, names)
+
+    def _filtered(
+        self, fragment: ds.FileFragment, names: list[str], only: _Segment | None = None
+    ) -> Iterator[pa.Table]:
+        condition = _condition(self._dataset)
+        text = "" if condition is None else str(condition)
+        needed = list(dict.fromkeys([*names, *(k for k in self.schema.names if k in text)]))
+        partition = ds.get_partition_keys(fragment.partition_expression)
+        for batch in _stored_batches(fragment, needed, only):
+            arrays = dict(zip(batch.schema.names, batch.columns, strict=True))
+            table = self.typed(arrays, partition, batch.num_rows, needed)
+            yield table if condition is None else table.filter(condition)
 
 
 def _files(dataset: ds.Dataset) -> Iterator[tuple[str, File]]:
@@ -139,55 +154,28 @@ def _fragments(dataset: ds.Dataset) -> Iterator[ds.FileFragment]:
         yield fragment.subset(condition, dataset.schema) if narrow else fragment
 
 
-def _segments(fragment: ds.FileFragment) -> list[tuple[ds.FileFragment, int]]:
+def _segments(fragment: ds.FileFragment) -> list[_Segment]:
     if isinstance(fragment, ds.ParquetFileFragment):
-        return [(fragment, group.id) for group in fragment.row_groups if group.num_rows]
+        return [_Segment(fragment, group.id) for group in fragment.row_groups if group.num_rows]
     with fragment.open() as file:
-        return [(fragment, k) for k in range(pa.ipc.open_file(file).num_record_batches)]
-
-
-def _fragment_tables(
-    dataset: ds.Dataset, fragment: ds.FileFragment, names: list[str], only: list[int] | None = None
-) -> Iterator[pa.Table]:
-    """``only`` names some of its row groups or batches."""
-    schema, condition = dataset.schema, _condition(dataset)
-    text = "" if condition is None else str(condition)
-    needed = list(dict.fromkeys([*names, *(name for name in schema.names if name in text)]))
-    partition = ds.get_partition_keys(fragment.partition_expression)
-    for batch in _stored_batches(fragment, needed, only):
-        table = _conformed(batch, partition, [schema.field(name) for name in needed])
-        yield table if condition is None else table.filter(condition)
+        footer = footer_of(file, b"ARROW1")
+        count = pa.ipc.open_file(with_footer(file, footer)).num_record_batches
+    return [_Segment(fragment, number, footer) for number in range(count)]
 
 
 def _stored_batches(
-    fragment: ds.FileFragment, names: list[str], only: list[int] | None
+    fragment: ds.FileFragment, names: list[str], only: _Segment | None
 ) -> Iterator[pa.RecordBatch]:
-    schema = fragment.physical_schema
+    schema, numbers = fragment.physical_schema, None if only is None else [only.number]
     places = sorted(k for k in map(schema.get_field_index, names) if k >= 0) or [0]
     with fragment.open() as file:
         if isinstance(fragment.format, ds.IpcFileFormat):
-            yield from feather_batches(file, places, only)
-        elif groups := only or [group.id for group in fragment.row_groups]:
+            yield from feather_batches(
+                with_footer(file, only.footer) if only else file, places, numbers
+            )
+        elif groups := numbers or [group.id for group in fragment.row_groups]:
             unit = fragment.format.read_options.coerce_int96_timestamp_unit
             stored = [schema.field(place).name for place in places]
             yield from parquet_batches(
                 file, groups, stored, metadata=fragment.metadata, coerce_int96_timestamp_unit=unit
             )
-
-
-def _conformed(
-    batch: pa.RecordBatch, partition: dict[str, object], fields: list[pa.Field]
-) -> pa.Table:
-    """A file's rows in the dataset's types, with the values that its folders stand for."""
-    arrays = []
-    for field in fields:
-        coded = pa.types.is_dictionary(field.type)
-        plain = field.type.value_type if coded else field.type
-        if field.name in partition or batch.schema.get_field_index(field.name) < 0:
-            array = pa.repeat(pa.scalar(partition.get(field.name), plain), batch.num_rows)
-        else:
-            array = batch.column(field.name)
-        if not (coded and pa.types.is_dictionary(array.type)):
-            array = array.cast(plain).dictionary_encode() if coded else array.cast(plain)
-        arrays.append(array)
-    return pa.table(arrays, names=[field.name for field in fields])

@@ -1,85 +1,135 @@
 """One Parquet or Arrow file: its schema, its length and its batches."""
 
 import io
+import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache, partial
 from pathlib import Path
+from typing import IO, TypeVar
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.feather
 import pyarrow.parquet as pq
 
 from subsampled_ols._helpers.caching import cached_property
+from subsampled_ols._helpers.threads import memory_limit, ordered_map
 from subsampled_ols.sources._base import UnsplittableError
 from subsampled_ols.sources.arrow._batches import BATCH_ROWS
+from subsampled_ols.sources.arrow._statistics import Statistics, statistics
 from subsampled_ols.sources.arrow._tables import is_text
-from subsampled_ols.sources.files._io import File, first_bytes, for_arrow, open_exact
+from subsampled_ols.sources.files._io import File, first_bytes, for_arrow, naming, open_exact
+from subsampled_ols.sources.files._ranges import exact_file
 
+_FOOTER_SHARE = 0.05  # of the limit on memory
+R = TypeVar("R")
 # A number of rows, and a function that reads them as record batches.
 Run = tuple[int, Callable[[], Iterable[pa.RecordBatch]]]
 
 
-def _footer(path: File) -> bytes:
-    """Exactly the end of a Parquet file that describes it. Arrow itself would read 64 kB."""
+def footer_of(file: IO[bytes], mark: bytes) -> bytes:
+    """Exactly the end of a file that describes it. Arrow itself would read 64 kB."""
+    size, ending = file.seek(0, io.SEEK_END), 4 + len(mark)
+    file.seek(max(size - ending, 0))
+    length = int.from_bytes((end := file.read(ending))[:4], "little")
+    if end[4:] != mark or length + ending + len(mark) > size:
+        return end  # Arrow then says what is wrong
+    file.seek(size - ending - length)
+    return file.read(length) + end
+
+
+def _parquet_footer(path: File) -> bytes:
     with open_exact(path) as file:
-        size = file.seek(0, io.SEEK_END)
-        file.seek(max(size - 8, 0))
-        length = int.from_bytes((end := file.read(8))[:4], "little")
-        if end[4:] != b"PAR1" or length + 12 > size:
-            return end  # Arrow then says what is wrong
-        file.seek(size - 8 - length)
-        return b"PAR1" + file.read(length) + end
+        return b"PAR1" + footer_of(file, b"PAR1")
+
+
+def with_footer(file: pa.NativeFile, footer: bytes) -> pa.NativeFile:
+    """An Arrow file whose footer is not read again, for Arrow takes none that it has parsed."""
+    size = file.size()
+    body = size - len(footer)
+
+    def fetch(start: int, stop: int) -> bytes:
+        content = file.read_at(min(stop, body) - start, start) if start < body else b""
+        return content + footer[max(start - body, 0) : stop - body] if stop > body else content
+
+    return pa.PythonFile(exact_file(size, fetch), "r")
 
 
 class ParquetFile:
     def __init__(self, path: File) -> None:
-        self.path, footer = path, _footer(path)
-        # The footers of a whole lake would fill the memory, so only those that are far are kept.
-        self._footer = None if isinstance(path, Path) else footer
-        opened = pq.ParquetFile(pa.BufferReader(footer))
-        self.schema, metadata = opened.schema_arrow, opened.metadata
-        self.group_rows = [metadata.row_group(k).num_rows for k in range(metadata.num_row_groups)]
-        # Short row groups are read several at a time.
-        self._groups: list[list[int]] = []
-        self._sizes: list[int] = []
-        for number, rows in enumerate(self.group_rows):
-            if not self._sizes or self._sizes[-1] + rows > BATCH_ROWS:
-                self._groups.append([])
-                self._sizes.append(0)
-            self._groups[-1].append(number)
-            self._sizes[-1] += rows
-        self.n_rows = sum(self._sizes)
+        self.path, self._footer = path, _parquet_footer(path)
+        opened = pq.ParquetFile(pa.BufferReader(self._footer))
+        self._describe(opened.schema_arrow, opened.metadata, range(opened.num_row_groups))
+
+    def _describe(self, schema: pa.Schema, metadata: pq.FileMetaData, ids: Iterable[int]) -> None:
+        """``ids`` are those of the row groups that count."""
+        self.schema, self._ids = schema, list(ids)
+        self.group_rows = [metadata.row_group(k).num_rows for k in self._ids]
+        self.edges = np.cumsum([0, *self.group_rows])
+        self.group_runs: list[list[int]] = []  # short row groups are read several at a time
+        length = 0
+        for group, rows in enumerate(self.group_rows):
+            if not self.group_runs or length + rows > BATCH_ROWS:
+                self.group_runs.append([])
+                length = 0
+            self.group_runs[-1].append(group)
+            length += rows
+        self.n_rows = int(self.edges[-1])
         self.has_rows = self.n_rows > 0
-        self.longest_run: int | None = max(self._sizes, default=0)
+        self.longest_run: int | None = max(map(self.size, self.group_runs), default=0)
+
+    def size(self, groups: Iterable[int]) -> int:
+        return sum(self.group_rows[group] for group in groups)
+
+    def keep_footer(self, room: float) -> float:
+        """Keep it if there is room, or if it is far away. Return the room that is left."""
+        if len(self._footer) > room and isinstance(self.path, Path):
+            self._footer = b""
+        return room - len(self._footer)
 
     def wants_codes(self, kind: pa.DataType) -> bool:
         """Asking for a dictionary where the file already has one would lose its order."""
         return is_text(kind)
 
     def _metadata(self) -> pq.FileMetaData:
-        return _parsed(self._footer or _footer(self.path))
+        return _parsed(self._footer) if self._footer else _read_again(self)
 
-    def runs(self, names: list[str]) -> Iterator[Run]:
-        metadata = self._metadata()
-        for groups, size in zip(self._groups, self._sizes, strict=True):
-            yield size, partial(self._read, metadata, groups, names)
+    def _opened(self) -> tuple[pa.NativeFile, dict[str, object]]:
+        """The file, and any options for its reader."""
+        return for_arrow(self.path), {}
 
-    def segments(self) -> list[int]:
-        return [number for number, rows in enumerate(self.group_rows) if rows]
+    def statistics(self, name: str) -> Statistics | None:
+        return statistics(self._metadata(), self._ids, self.schema.field(name))
 
-    def read_segment(self, number: int, names: list[str]) -> Iterator[pa.RecordBatch]:
-        return self._read(self._metadata(), [number], names)
-
-    def _read(
-        self, metadata: pq.FileMetaData, groups: list[int], names: list[str]
-    ) -> Iterator[pa.RecordBatch]:
+    def read(self, groups: Sequence[int], names: list[str], rows: int) -> Iterator[pa.RecordBatch]:
         coded = [name for name in names if self.wants_codes(self.schema.field(name).type)]
-        with for_arrow(self.path) as file:
+        ids, metadata = [self._ids[group] for group in groups], self._metadata()
+        file, options = self._opened()
+        with file:
             yield from parquet_batches(
-                file, groups, names, metadata=metadata, read_dictionary=coded
+                file, ids, names, most=rows, metadata=metadata, read_dictionary=coded, **options
             )
+
+
+class FragmentFile(ParquetFile):
+    """A file of an Arrow dataset, which keeps the footer itself and may have chosen row groups."""
+
+    def __init__(self, path: File, fragment: ds.ParquetFileFragment) -> None:
+        self.path, self._fragment = path, fragment
+        ids = (group.id for group in fragment.row_groups)
+        self._describe(fragment.physical_schema, fragment.metadata, ids)
+
+    def wants_codes(self, kind: pa.DataType) -> bool:
+        return False  # the dataset's schema decides
+
+    def _metadata(self) -> pq.FileMetaData:
+        return self._fragment.metadata
+
+    def _opened(self) -> tuple[pa.NativeFile, dict[str, object]]:
+        unit = self._fragment.format.read_options.coerce_int96_timestamp_unit
+        return self._fragment.open(), {"coerce_int96_timestamp_unit": unit}
 
 
 class LegacyParquetFile(ParquetFile):
@@ -89,19 +139,39 @@ class LegacyParquetFile(ParquetFile):
         return is_text(kind) or pa.types.is_dictionary(kind)
 
 
-@lru_cache(maxsize=1)  # a long footer would otherwise be parsed again for each of its row groups
+# A long footer would otherwise be parsed again for each of its row groups.
+@lru_cache(maxsize=2)
 def _parsed(footer: bytes) -> pq.FileMetaData:
     return pq.read_metadata(pa.BufferReader(footer))
 
 
+@lru_cache(maxsize=2)
+def _read_again(file: ParquetFile) -> pq.FileMetaData:
+    return pq.read_metadata(pa.BufferReader(_parquet_footer(file.path)))
+
+
+def open_files(reader: Callable[[File], R], paths: Sequence[File], distant: bool) -> Iterator[R]:
+    """The footers of a whole lake would fill the memory, so only the first are kept."""
+
+    def one(path: File) -> R:
+        with naming(path):
+            return reader(path)
+
+    room = _FOOTER_SHARE * memory_limit()
+    for file in ordered_map(one, paths, waiting=distant):
+        if isinstance(file, ParquetFile):
+            room = file.keep_footer(room)
+        yield file
+
+
 def parquet_batches(
-    file: pa.NativeFile, groups: list[int], names: list[str], **options: object
+    file: pa.NativeFile, groups: list[int], names: list[str], most: int = 2**31, **options: object
 ) -> Iterator[pa.RecordBatch]:
-    # Buffered reads keep memory flat however large a row group is.
+    rows = min(most, max(4096, min(BATCH_ROWS, 2**22 // len(names))))
+    buffer = 2**20 if most >= 4096 else 2**16  # which keeps memory flat in any row group
     with pq.ParquetFile(
-        file, pre_buffer=False, buffer_size=2**20, page_checksum_verification=True, **options
+        file, pre_buffer=False, buffer_size=buffer, page_checksum_verification=True, **options
     ) as opened:
-        rows = max(4096, min(BATCH_ROWS, 2**22 // len(names)))
         yield from opened.iter_batches(rows, groups, columns=names, use_threads=False)
 
 
@@ -124,7 +194,8 @@ class ArrowFile:
             self.schema = self._first_version(None).schema
         elif self._start.startswith(b"ARROW1"):
             with for_arrow(path) as file:
-                reader = pa.ipc.open_file(file)
+                self._footer = footer_of(file, b"ARROW1")
+                reader = pa.ipc.open_file(with_footer(file, self._footer))
                 self.schema, self._count = reader.schema, reader.num_record_batches
         else:
             with for_arrow(path) as file:
@@ -146,12 +217,11 @@ class ArrowFile:
             )
         return range(self._count)
 
-    def read_segment(self, number: int, names: list[str]) -> Iterator[pa.RecordBatch]:
-        with for_arrow(self.path) as file:
-            places = sorted(map(self.schema.get_field_index, names))
-            for batch in feather_batches(file, places, [number]):
-                batch.validate(full=True)
-                yield batch
+    def reader(self, names: list[str]) -> pa.RecordBatchFileReader:
+        options = pa.ipc.IpcReadOptions(
+            included_fields=sorted(map(self.schema.get_field_index, names))
+        )
+        return pa.ipc.open_file(with_footer(for_arrow(self.path), self._footer), options=options)
 
     def _first_version(self, places: list[int] | None) -> pa.Table:
         with warnings.catch_warnings():  # that the format is old is nothing to act on here
@@ -174,3 +244,19 @@ class ArrowFile:
         for batch in self._batches(sorted(map(self.schema.get_field_index, names))):
             batch.validate(full=True)  # the format has no checksum
             yield batch.num_rows, partial(iter, [batch])
+
+
+class BatchReaders(threading.local):
+    """Each thread keeps its last reader, since a new one reads the file's dictionaries again."""
+
+    _last: tuple[object, pa.RecordBatchFileReader] = (None, None)
+
+    def read(self, file: ArrowFile, number: int, names: list[str]) -> list[pa.RecordBatch]:
+        if self._last[0] != (file, names):
+            self._last = (file, names), file.reader(names)
+        (batch := self._last[1].get_batch(number)).validate(full=True)
+        return [batch]
+
+    def close(self) -> None:
+        """This thread's. Those of the workers end with them."""
+        self._last = None, None

@@ -1,5 +1,6 @@
 """One version of a Delta table. The deltalake package reads its log, and we read its files."""
 
+import os
 import re
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -13,8 +14,11 @@ import pyarrow.dataset as ds
 from subsampled_ols._helpers.threads import ordered_map
 from subsampled_ols._helpers.types import FilePath, Named
 from subsampled_ols.errors import FileError, MissingFileError
+from subsampled_ols.sources._base import Source
+from subsampled_ols.sources.arrow._readers import ParquetFile, open_files
+from subsampled_ols.sources.arrow._typed import Partition, TypedFiles
 from subsampled_ols.sources.files import _urls
-from subsampled_ols.sources.files._io import File
+from subsampled_ols.sources.files._io import File, Watch
 from subsampled_ols.sources.files._remote import DatasetFile, RemoteFolder, folder_at
 
 LOG = "_delta_log"
@@ -23,7 +27,7 @@ _CHECKPOINT = re.compile(r"\d{20}\.checkpoint\.parquet")  # one that is whole in
 
 class Snapshot(NamedTuple):
     schema: pa.Schema
-    partitions: dict[str, Mapping[str, object]]  # for each file, the values of the partition
+    partitions: dict[str, Partition]  # by the file's path in the table
     system: Any  # on which deltalake would find those files
 
 
@@ -46,7 +50,7 @@ def _reading(shown: object, keys: object = None) -> Iterator[None]:
 def _snapshot(table: Any) -> Snapshot:
     """deltalake refuses a table whose files need more than a Parquet reader."""
     dataset, names = table.to_pyarrow_dataset(), table.metadata().partition_columns
-    partitions: dict[str, Mapping[str, object]] = {}
+    partitions: dict[str, Partition] = {}
     for fragment in dataset.get_fragments():
         known = ds.get_partition_keys(fragment.partition_expression)  # statistics are among them
         partitions[fragment.path] = {name: known.get(name) for name in names}
@@ -82,21 +86,27 @@ def table_at(place: FilePath, options: Named) -> Path | RemoteFolder | None:
         distant = folder_at(place, options)
         return distant if distant and distant.holds(LOG) else None
     folder = Path(place).expanduser()
-    return folder.resolve() if (folder / LOG).is_dir() else None
+    return folder.resolve() if os.path.isdir(folder / LOG) else None
 
 
-def in_folder(folder: Path | RemoteFolder) -> tuple[Snapshot, list[File]]:
+def _source(snapshot: Snapshot, paths: list[File]) -> Source:
+    watch = Watch(paths)
+    files = list(open_files(ParquetFile, paths, watch.distant))
+    return TypedFiles(snapshot.schema, files, list(snapshot.partitions.values()), watch)
+
+
+def from_folder(folder: Path | RemoteFolder) -> Source:
     snapshot = latest(folder)
-    return snapshot, _files(folder, snapshot)
+    return _source(snapshot, _files(folder, snapshot))
 
 
-def of_table(table: Any) -> tuple[Snapshot, list[File]]:
+def from_table(table: Any) -> Source:
     """The version that a DeltaTable has loaded now, whatever it loads later."""
     with _reading(_urls.shown(table.table_uri), getattr(table, "_storage_options", None)):
         snapshot = _snapshot(table)
     if _urls.is_url(place := _urls.local(table.table_uri)):
-        return snapshot, [_Unchanging(snapshot.system, name) for name in snapshot.partitions]
-    return snapshot, _files(Path(place), snapshot)
+        return _source(snapshot, [_Unchanging(snapshot.system, k) for k in snapshot.partitions])
+    return _source(snapshot, _files(Path(place), snapshot))
 
 
 class _Unchanging(DatasetFile):

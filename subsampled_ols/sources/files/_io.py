@@ -11,11 +11,13 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path, PurePath
 from typing import IO, Any, TypeAlias, TypeVar
 
 import pyarrow as pa
 
+from subsampled_ols._helpers.threads import ordered_map
 from subsampled_ols.errors import FileError, SubsampledOLSError
 
 P = TypeVar("P", bound=PurePath)
@@ -31,6 +33,8 @@ _OPENERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 
 class VirtualFile(ABC):
     """Bytes that are not a file on this machine's disk, with the parts of ``Path`` that we use."""
+
+    distant = False  # whether reading it is mostly waiting
 
     def __init__(self, shown: str) -> None:
         self._shown, self.name = shown, shown.rpartition("/")[2]
@@ -129,6 +133,7 @@ class Watch:
 
     def __init__(self, paths: Iterable[File]) -> None:
         self._stamps = {path: self._stamp(path) for path in paths}
+        self.distant = any(getattr(path, "distant", False) for path in self._stamps)
 
     @staticmethod
     def _stamp(path: File) -> object:
@@ -141,19 +146,28 @@ class Watch:
         return status.st_ino, status.st_size, status.st_mtime_ns
 
     def check(self, *paths: File) -> None:
-        for path in paths or self._stamps:
-            if self._stamp(path) != self._stamps[path]:
+        paths = paths or tuple(self._stamps)
+        each = partial(ordered_map, waiting=True) if self.distant else map
+        for path, stamp in zip(paths, each(self._stamp, paths), strict=True):
+            if stamp != self._stamps[path]:
                 raise FileError(
                     f"{path} changed after it was first read, so the passes over it would not "
                     "agree. Build the model again once nothing is writing to it."
                 )
 
     @contextmanager
-    def reading(self, path: File) -> Iterator[None]:
-        """A change to the file is reported ahead of any damage that it seems to cause."""
-        self.check(path)
+    def around(self, paths: Iterable[File]) -> Iterator[None]:
+        """A change to a file is reported ahead of any damage that it seems to cause."""
+        distinct = list(dict.fromkeys(paths))
+        if distinct:
+            self.check(*distinct)
         try:
-            with naming(path):
-                yield
+            yield
         finally:
-            self.check(path)
+            if distinct:
+                self.check(*distinct)
+
+    @contextmanager
+    def reading(self, path: File) -> Iterator[None]:
+        with self.around([path]), naming(path):
+            yield

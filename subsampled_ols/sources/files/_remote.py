@@ -170,6 +170,8 @@ class RemoteFolder:
 
 
 class RemoteFile(VirtualFile):
+    distant = True
+
     def __init__(self, store: _Store, path: str, shown: str, info: Named) -> None:
         super().__init__(shown)
         self._store, self._path, self._listed = store, path, dict(info)
@@ -265,6 +267,8 @@ def listed(url: str, options: Named) -> Listing:
 
 class DatasetFile(VirtualFile):
     """A file of an Arrow dataset."""
+
+    distant = True
 
     def __init__(self, system: pyarrow.fs.FileSystem, path: str) -> None:
         super().__init__(path)

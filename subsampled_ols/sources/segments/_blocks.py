@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from subsampled_ols._helpers.progress import progress_bar
 from subsampled_ols._helpers.threads import memory_limit
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.errors import DataError
+from subsampled_ols.errors import DataError, FileError
 from subsampled_ols.sources._base import Block, Source, join
 from subsampled_ols.sources._local import LocalSource
 from subsampled_ols.sources.segments._base import Part, Segments
@@ -19,7 +20,11 @@ _SHORT_ROWS = 2**15  # shorter segments are joined, because passes prefer long b
 _KEPT_SHARE = 0.25  # of the limit on memory
 
 
-def _bytes(block: Block) -> int:
+def room_to_keep() -> float:
+    return _KEPT_SHARE * memory_limit()
+
+
+def block_bytes(block: Block) -> int:
     columns = block.columns.values()
     held = sum(
         column.values.nbytes + len(column) + 64 * min(len(column.labels), len(column))
@@ -56,16 +61,20 @@ class BlockSegments(Segments):
     def blocks(self, numbers: Array, names: Sequence[str]) -> Iterator[Block]:
         if not set(names) <= set(self._names):
             self._names = list(dict.fromkeys([*self._names, *names]))
-            self._kept, self._room = {}, _KEPT_SHARE * memory_limit()
+            self._kept, self._room = {}, room_to_keep()
         kept = dict(self._kept)
         fresh = self.read([k for k in numbers.tolist() if k not in kept], self._names)
-        for number in numbers.tolist():
-            if (block := kept.get(number)) is None:
-                block = next(fresh)
-                if (size := _bytes(block)) <= self._room:
-                    self._kept[number], self._room = block, self._room - size
-            yield replace(block, columns={name: block.columns[name] for name in names})
-        next(fresh, None)  # a reader may check its files at the end
+        try:
+            for number in numbers.tolist():
+                if (block := kept.get(number)) is None:
+                    block = next(fresh)
+                    if (size := block_bytes(block)) <= self._room:
+                        self._kept[number], self._room = block, self._room - size
+                yield replace(block, columns={name: block.columns[name] for name in names})
+            next(fresh, None)  # a reader may check its files at the end
+        except FileError:
+            self._kept = {}  # some may have come from a file that changed
+            raise
 
 
 class BlockPart(Part, LocalSource):
@@ -73,8 +82,8 @@ class BlockPart(Part, LocalSource):
 
     def __init__(self, segments: BlockSegments, numbers: Array) -> None:
         self.segments, self.numbers, self.sizes = segments, numbers, []
-        self._whole, self._loaded = segments.whole, list[str]()
-        self._runs: list[Block] = []
+        self._whole, self.loaded = segments.whole, list[str]()
+        self.runs: list[Block] = []  # all its rows, if it is resident
         self.names, self.index_names = self._whole.names, self._whole.index_names
 
     def spelling(self, name: str) -> str:
@@ -91,47 +100,56 @@ class BlockPart(Part, LocalSource):
 
     def prepare(self, names: Sequence[str], also: Sequence[str] = ()) -> None:
         known = set(self.names)
-        wanted = [*self._loaded, *names, *(name for name in also if self.spelling(name) in known)]
-        if (wanted := list(dict.fromkeys(wanted)) or [self.names[0]]) == self._loaded:
+        wanted = [*self.loaded, *names, *(name for name in also if self.spelling(name) in known)]
+        if (wanted := list(dict.fromkeys(wanted)) or [self.names[0]]) == self.loaded:
             return
         self.segments.check(wanted)
-        self._loaded, self.resident, sizes = wanted, False, []
+        self.loaded, self.runs = wanted, []
+        self.load()
+
+    def load(self) -> None:
+        """Find the segments' sizes, and whether there is room for them."""
+        sizes = []
         with progress_bar("Reading", None) as advance:
-            for block in self.segments.blocks(self.numbers, wanted):
+            for block in self.segments.blocks(self.numbers, self.loaded):
                 sizes.append(block.size)
                 advance(block.size)
-        self.sizes = self.sizes or sizes
-        if self.segments.holds(self.numbers):
-            self._runs, self.resident = list(self._joined(wanted)), True
+        self.sizes, self.resident = self.sizes or sizes, self.segments.holds(self.numbers)
 
     @property
     def n_rows(self) -> int:
         return sum(self.sizes)
 
-    def _joined(self, names: Sequence[str]) -> Iterator[Block]:
-        run: list[Block] = []
-        start = length = 0
-        blocks = self.segments.blocks(self.numbers, names)
-        for place, (block, size) in enumerate(zip(blocks, self.sizes, strict=True), 1):
-            if block.size != size:
+    def spans(self) -> Iterator[slice]:
+        """The runs of segments that are joined into one block."""
+        first = length = 0
+        for place, size in enumerate(self.sizes, 1):
+            if (length := length + size) >= _SHORT_ROWS or place == len(self.sizes):
+                yield slice(first, place)
+                first, length = place, 0
+
+    def joined(self, names: Sequence[str]) -> Iterator[Block]:
+        blocks, edges = self.segments.blocks(self.numbers, names), self.edges
+        for span in self.spans():
+            run = list(islice(blocks, span.stop - span.start))
+            if [block.size for block in run] != self.sizes[span]:
                 raise DataError(
                     "A part of the data gave other rows when it was read again. Fit again once "
                     "nothing is writing to them; for Dask, call .persist() first."
                 )
-            run.append(block)
-            length += size
-            if length >= _SHORT_ROWS or place == len(self.sizes):
-                yield replace(join(run), start=start)
-                run, start, length = [], start + length, 0
+            yield replace(join(run), start=int(edges[span.start]))
+        next(blocks, None)  # a reader may check its files at the end
 
     def blocks(self, names: Sequence[str], rows: int) -> Iterator[Block]:
-        for run in self._runs if self.resident else self._joined(names):
+        if self.resident and not self.runs:
+            self.runs = list(self.joined(self.loaded))
+        for run in self.runs or self.joined(names):
             yield from replace(run, columns={k: run.columns[k] for k in names}).split(rows)
 
     def frame(self, positions: Array) -> pd.DataFrame:
         if (origins := self.origins(positions)) is None:
             raise DataError("Only some columns of a share of the data were read. Pass the rows.")
-        self._whole.prepare(self._loaded)
+        self._whole.prepare(self.loaded)
         return self._whole.frame(origins)
 
     def index(self, positions: Array | None = None) -> pd.Index:

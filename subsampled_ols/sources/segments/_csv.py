@@ -17,7 +17,7 @@ from subsampled_ols.sources.csv._parser import Chunk, Parsed, Parser, Shortcuts
 from subsampled_ols.sources.csv._reader import CsvFile, CsvFiles
 from subsampled_ols.sources.csv._text import wide_encoding
 from subsampled_ols.sources.files._io import compression, naming, open_exact
-from subsampled_ols.sources.files._remote import RemoteFile, require_ranges
+from subsampled_ols.sources.files._remote import require_ranges
 from subsampled_ols.sources.formats._converted import CONVERTED, Copy, Text
 from subsampled_ols.sources.segments._base import Part, Segments
 from subsampled_ols.sources.segments._records import UNCLEAR, RecordFinder
@@ -55,7 +55,6 @@ class CsvSegments(Segments):
 
     def __init__(self, whole: CsvFiles) -> None:
         self.whole, encoding = whole, whole.options.encoding
-        self._distant = any(isinstance(file.path, RemoteFile) for file in whole.files)
         self._finders, self.ranges = [], list[tuple[int, int, int, bool]]()
         for number, file in enumerate(whole.files):
             first, size = _extent(file, encoding)
@@ -77,7 +76,7 @@ class CsvSegments(Segments):
     def _fetch(self, place: int) -> bytes:
         number, start, stop, _ = self.ranges[place]
         path, encoding = self.whole.files[number].path, self.whole.options.encoding
-        with self.whole.watch.reading(path), open_exact(path) as file:
+        with naming(path), open_exact(path) as file:
             text = self._finders[number].records(file, start, stop)
             if b"\0" in text:
                 raise UnsplittableError(UNCLEAR)
@@ -85,15 +84,18 @@ class CsvSegments(Segments):
 
     def texts(self, numbers: list[int]) -> Iterator[bytes]:
         fresh = [place for place in numbers if place not in self._places]
-        fetched = ordered_map(self._fetch, fresh, waiting=self._distant)
-        for place in numbers:
-            if place in self._places:
-                yield self._texts[self._places[place]][0][0].as_py()
-                continue
-            text = next(fetched)
-            self._places[place] = len(self._texts.sizes)
-            self._texts.add(pa.table({"text": [text]}))
-            yield text
+        watch, files = self.whole.watch, self.whole.files
+        fetched, places = ordered_map(self._fetch, fresh, waiting=watch.distant), {}
+        with watch.around(files[self.ranges[place][0]].path for place in fresh):
+            for place in numbers:
+                if place in self._places:
+                    yield self._texts[self._places[place]][0][0].as_py()
+                    continue
+                text = next(fetched)
+                places[place] = len(self._texts.sizes)
+                self._texts.add(pa.table({"text": [text]}))
+                yield text
+        self._places |= places
 
     def part(self, numbers: Array) -> "CsvPart":
         return CsvPart(self, numbers)
