@@ -75,14 +75,17 @@ def _open_object(data: Any, legacy: bool) -> Source:
 
 
 def _open_files(places: Sequence[FilePath], options: ReadOptions, legacy: bool) -> Source:
-    from subsampled_ols.sources.files import _delta, _headers, _paths
+    from subsampled_ols.sources.files import _delta, _headers, _logs, _paths
     from subsampled_ols.sources.formats._known import converted
 
-    if len(places) == 1 and not legacy and (table := _delta.table_at(places[0], options.storage)):
+    search = _paths.LegacySearch() if legacy else _paths.Search()
+    try:
+        paths, tails = _paths.expand(places, options.storage, search)
+    except _logs.LoggedTableError:
+        if len(places) > 1 or (table := _delta.table_at(places[0], options.storage)) is None:
+            raise
         options.require_suited("parquet")
         return _delta.from_folder(table)
-    search = _paths.LegacySearch() if legacy else _paths.Search()
-    paths, tails = _paths.expand(places, options.storage, search)
     # A columnar file is known by its name, but any other may be anything.
     files = [
         path if _paths.file_format(path) in ("parquet", "feather") else converted(path, options)

@@ -153,3 +153,24 @@ def test_a_lake_in_a_bucket(bucket, tmp_path):
     assert plan.rows.x.isin(data.x[:10_000]).all()
     with pytest.raises(MissingFileError, match="s3://bucket/other"):
         smols("y ~ x", "s3://bucket/other", storage_options=bucket)
+
+
+def test_a_delta_table_in_a_bucket(bucket):
+    import s3fs
+    from deltalake import DeltaTable, write_deltalake
+
+    s3fs.S3FileSystem(**bucket, skip_instance_cache=True).mkdir("tables")
+    own = {
+        "aws_access_key_id": bucket["key"],
+        "aws_secret_access_key": SECRET,
+        "aws_endpoint_url": bucket["endpoint_url"],
+        "aws_region": "eu-west-1",
+        "aws_allow_http": "true",
+    }
+    for rows in (DATA[:100], DATA[100:400]):
+        write_deltalake(url := "s3://tables/t", rows, mode="overwrite", storage_options=own)
+    expected = smols("y ~ x", DATA[100:400])
+    assert_same_fit(smols("y ~ x", url, storage_options=bucket), expected)
+    assert_same_fit(smols("y ~ x", DeltaTable(url, storage_options=own)), expected)
+    with pytest.raises(FileError, match="superseded"):
+        smols("y ~ x", f"{url}/*.parquet", storage_options=bucket)

@@ -20,8 +20,12 @@ _TABLES = {
 }
 
 
+class LoggedTableError(FileError):
+    """Files were looked for in such a table."""
+
+
 def _refusal(folder: object, form: str) -> FileError:
-    return FileError(
+    return LoggedTableError(
         f"{folder} holds a table in the {form} format, where files may have been superseded and "
         f"only the log says which. Pass it as a dataset: {_TABLES[form][1]}."
     )
