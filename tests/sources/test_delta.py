@@ -20,6 +20,10 @@ SMALL = WriterProperties(max_row_group_size=20)
 FORMULA = "y ~ x + city"
 
 
+def rows_of(path):
+    return DeltaTable(path).to_pyarrow_dataset().to_table().to_pandas()
+
+
 @pytest.fixture
 def table(tmp_path):
     """Its first version has other responses, whose files are still there."""
@@ -34,7 +38,7 @@ def test_every_route_gives_the_rows_of_the_last_version(table):
     loaded.create_checkpoint()
     system.put(str(table), "/delta", recursive=True)
     expected = smols(FORMULA, DATA, method="FULL")
-    sample = smols(FORMULA, DeltaTable(table).to_pandas(), r=200, rng=1)
+    sample = smols(FORMULA, rows_of(table), r=200, rng=1)
     for data in (table, table.as_uri(), DeltaTable(table), "memory://delta/"):
         assert_same_fit(smols(FORMULA, data, method="FULL"), expected)
         assert_same_sample(smols(FORMULA, data, r=200, rng=1), sample)
@@ -44,7 +48,7 @@ def test_every_route_gives_the_rows_of_the_last_version(table):
 @pytest.mark.parametrize("options", [{"fraction": 0.5}, {"margin": {"x": 0.06}}])
 def test_a_share(table, options):
     found = smols(FORMULA, table, rng=1, **options)
-    rows = DeltaTable(table).to_pandas().loc[found.sample.position]
+    rows = rows_of(table).loc[found.sample.position]
     assert found.fraction < 0.8
     np.testing.assert_allclose(found.params, smols(FORMULA, rows).params)
 

@@ -151,6 +151,7 @@ class RowGroupSource(BatchSource):
     def narrowed(self, narrowing: Narrowing) -> Source | None:
         if not self.n_rows:
             return None
+        self.check(narrowing.columns)  # which settles their types
         wanted = [self.wanted(number, narrowing) for number in range(len(self.files))]
         sizes = [np.diff(file.edges) for file in self.files]
         if not any(map(np.any, wanted)):  # a pass needs one block
