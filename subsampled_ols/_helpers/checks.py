@@ -93,7 +93,11 @@ _OTHER_SPELLINGS = {
     ),
     **dict.fromkeys(["cluster", "clusters"], "Use groups="),
     **dict.fromkeys(["seed", "random_state"], "Use rng="),
-    **dict.fromkeys(["fixef", "absorb", "fe"], "Add the factor as a term, as in '+ C(g)'"),
+    **dict.fromkeys(
+        ["fixef", "absorb", "fe"],
+        "Name the factor after '|', as in smols('y ~ x | firm', data); for other models add it as "
+        "a term, as in '+ C(firm)'",
+    ),
     **dict.fromkeys(["var_weights", "weight"], "Use weights="),
     "freq_weights": "It is for smglm, where family='gaussian' gives least squares",
     **dict.fromkeys(["kernel", "bandwidth"], "Leave it out: the density has one estimator here"),

@@ -32,6 +32,7 @@ class Estimate:
     mean_weight: float = 1.0  # of the user's weights
     model_based: Array | None = None  # the covariance over the scale if the model holds, if not I
     cautions: Sequence[str] = ()  # warnings that stay with the estimate
+    doubts: Sequence[str] = ()  # milder ones, which only the summary shows
     projection: Array | None = None  # (p, p) s = projection'x, where s is not x itself
     frequency: float | None = None  # the sum of the frequency weights, if there are any
     separation: str = ""  # why the directions in ``sample_null`` have no finite estimate

@@ -8,7 +8,8 @@ from typing import Any, Self, cast
 import numpy as np
 
 from subsampled_ols._helpers.checks import check_share
-from subsampled_ols._helpers.messages import counted
+from subsampled_ols._helpers.linalg import weighted_gram
+from subsampled_ols._helpers.messages import counted, listing
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting._density import (
@@ -36,6 +37,7 @@ from subsampled_ols.formula import Observed
 from subsampled_ols.sampling import Census, DrawnSample, Scheme
 
 _BAND_ROWS = 20_000  # how many rows near the fit are kept apart
+_FURTHEST_END = 1.75  # times the half-width of an interval
 _FEWEST_BEYOND = 10  # rows past the quantile, for each coefficient
 
 
@@ -128,6 +130,33 @@ class Quantile(Estimator):
             "chance of that value with smglm."
         ]
 
+    def _checked(self, estimate: Estimate, rows: HeldRows, t: Array, density: Density) -> Estimate:
+        """With a doubt if the test of the residuals' signs, which needs no density, accepts values
+        far beyond an interval. ``t`` is the solution in the coordinates of these rows."""
+        if estimate.cautions:
+            return estimate
+        z, (y, weight, *_), design = rows.z, rows.observed, rows.sample.design
+        terms = self._terms(density, rows.observed, z @ t)
+        bread = np.linalg.inv(weighted_gram(z, np.asarray(terms.curvature)))
+        influences = z @ (bread @ design.user_columns(rows.base.root).T)  # on each coefficient
+        squares = np.square(terms.residual)
+        errors = np.sqrt(squares @ np.square(influences)) + np.finfo(float).tiny
+        # How the fitted values move as a coefficient moves by one error, and the others follow.
+        moves = z @ (bread @ (z.T * squares @ influences)) / errors
+        residual, weak = (y - z @ t[:, 0])[:, None], np.zeros(design.p, bool)
+        for side in (-1, 1):
+            signs = self.q - (residual < side * _FURTHEST_END * 1.96 * moves)
+            weak |= -side * (weight @ (signs * influences)) < 1.96 * errors
+        if not (weak := weak & influences.any(axis=0)).any():
+            return estimate
+        doubt = (
+            "The signs of the residuals allow values far outside the intervals of "
+            f"{listing(np.array(design.names, object)[weak], 8)}, so those may be much too narrow. "
+            "That happens near a heap of responses or a gap between them. Use more rows, or "
+            "another q."
+        )
+        return replace(estimate, doubts=[doubt])
+
     def _estimate(
         self,
         rows: WhitenedRows,
@@ -165,7 +194,8 @@ class Quantile(Estimator):
         t, sparsity = self._minimised(rows)
         density = self._density(rows, t, sparsity, effective_rows(rows.sample.draw.weight))
         count, totals = len(rows.z), rows.totals(t, partial(self._sums, density))
-        return self._estimate(rows, t, density, count, totals, self._heap(rows, t, count))[0]
+        estimate = self._estimate(rows, t, density, count, totals, self._heap(rows, t, count))[0]
+        return self._checked(estimate, rows, t, density)
 
     def on_census(self, census: Census) -> Estimate:
         population, band = census.all_rows("FULL"), max(_BAND_ROWS, 40 * census.design.p)
@@ -173,14 +203,16 @@ class Quantile(Estimator):
         small = census.n <= 2 * band
         scheme, r = (Scheme("UNIF"), census.n) if small else (scheme, band)
         first = HeldRows(DrawnSample.of(population, scheme, r, False, 0))
-        t, sparsity = self._minimised(first)
-        density = self._density(first, t, sparsity, census.n)
-        heap, t = self._heap(first, t, census.n), rows.exact.upper @ first.base.root @ t
+        own, sparsity = self._minimised(first)
+        density = self._density(first, own, sparsity, census.n)
+        heap, t = self._heap(first, own, census.n), rows.exact.upper @ first.base.root @ own
         if not small:
             terms = partial(self._terms, density)
             t[:, 0] = exact_quantile(self.q, rows, t.copy(), terms, density.bandwidth, band)
         totals = rows.totals(t, partial(self._sums, density))
         estimate, root = self._estimate(rows, t, density, census.n, totals, heap)
+        if small:
+            estimate = self._checked(estimate, first, own, density)
         meat = np.eye(len(t))  # without weights, that of the whitened rows
         if census.design.weighted:
             meat = rows.totals(t[:, 0], _squared_weights).grams[0]

@@ -23,6 +23,7 @@ from subsampled_ols.inference._wald import (
     reports_chi2,
     wald,
 )
+from subsampled_ols.inference.doubts._classical import watch_for_check
 from subsampled_ols.inference.doubts._rank import rank_notes
 from subsampled_ols.inference.selections._draw import shortfall_note
 from subsampled_ols.inference.selections._population_form import (

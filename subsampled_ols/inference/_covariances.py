@@ -37,9 +37,9 @@ def cluster_sum(
     """With the small-sample factors of Stata or, for absorbed effects, of fixest."""
     fit, draws = influences.fit, influences.draws
     counts, taken = [_require_several(meat.clusters) for meat in meats], len(fit.estimate.theta)
-    if fit.design.effects:
-        nested = {effect.name: effect.size - 1 for meat in meats for effect in meat.nested}
-        counts, taken = [min(counts)] * len(counts), fit.parameters - sum(nested.values())
+    if absorbed := fit.design.absorbed:
+        nested = {effect.name for meat in meats for effect in meat.nested}
+        counts, taken = [min(counts)] * len(counts), taken + absorbed.rank_beyond(nested)
     if not request.use_correction:
         return over_ways([meat.products for meat in meats])
     factors = [count / (count - 1) * (draws - 1) / (draws - taken) for count in counts]

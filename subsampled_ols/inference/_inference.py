@@ -49,6 +49,10 @@ class Selection(ABC):
     def doubts(self, inference: "Inference") -> Iterator[str]:
         """Signs that the errors are wrong. Some may be ``Severe``."""
 
+    def settled(self, inference: "Inference") -> Covariance:
+        """The covariance, with any figure of a doubt that is worked out only if it is shown."""
+        return inference.covariance
+
     def further_doubts(self, inference: "Inference") -> Iterator[str]:
         """Milder signs, which are looked for only if they are to be shown."""
         return iter(())
@@ -105,12 +109,20 @@ class Inference:
         return self.selection.influences.parts(self.covariance)
 
     @cached_property
+    def settled(self) -> Covariance:
+        return self.selection.settled(self)
+
+    @cached_property
     def doubts(self) -> list[str]:
         return list(self.selection.doubts(self))
 
     @cached_property
     def all_doubts(self) -> list[str]:
-        return [*map(str, self.doubts), *self.selection.further_doubts(self)]
+        return [
+            *map(str, self.doubts),
+            *self.selection.further_doubts(self),
+            *self.fit.estimate.doubts,
+        ]
 
     def variances(self, loadings: Array) -> Array:
         """NaN where two-way clustering, which subtracts, leaves a negative one."""

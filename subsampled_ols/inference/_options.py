@@ -17,6 +17,7 @@ from subsampled_ols.inference._inference import Inference, Severe
 from subsampled_ols.inference._records import CLUSTERED, ROBUST, Request
 from subsampled_ols.sources import computed
 
+_CR3 = "'CR3' here. Use 'CR3' with groups= or, if effects are absorbed, 'cluster'"
 _NEAREST = {
     **dict.fromkeys(
         ["hac", "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum"],
@@ -26,8 +27,9 @@ _NEAREST = {
     **dict.fromkeys(["fixed scale", "fixed_scale"], "The nearest is 'nonrobust'"),
     **dict.fromkeys(["robust", "hetero"], "Use 'HC1' or 'HC3'"),
     "iid": "Use 'nonrobust'",
-    **dict.fromkeys(["cr1", "crv1"], "Use 'cluster'"),
-    **dict.fromkeys(["cr2", "crv3"], "Use 'CR3'"),
+    **dict.fromkeys(["cr1", "crv1"], "It is called 'cluster' here, and needs groups="),
+    "cr2": f"The nearest is {_CR3}",
+    "crv3": f"It is called {_CR3}",
 }
 _KINDS = [*ROBUST, "nonrobust", "population", "asymptotic", *CLUSTERED]
 _COV_KWDS = ["groups", "use_t", "use_correction", "df_correction"]
@@ -76,7 +78,7 @@ class InferenceOptions:
         if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
             raise InputTypeError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
         if hint := _NEAREST.get(str(cov_type).casefold()):
-            raise OptionError(f"cov_type={cov_type!r} is not available. {hint}.")
+            raise OptionError(f"cov_type={cov_type!r} is not one of our names. {hint}.")
         given = dict(cov_kwds or {})
         for key in given:
             if key not in _COV_KWDS:

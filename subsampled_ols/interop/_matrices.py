@@ -15,6 +15,7 @@ from subsampled_ols.formula import (
     columns_of,
     evaluate,
     excluded_rows,
+    extra_name,
     require_finite,
 )
 from subsampled_ols.interop._refusals import require_room
@@ -44,6 +45,14 @@ def own_rows(data: DesignData) -> tuple[Array, Array, Observed]:
         span = slice(first, first := first + len(places))
         positions[span], x[span], rest[:, span] = places, rows, np.broadcast_arrays(*observed)
     return positions, x, Observed(*rest)
+
+
+def _exposure(values: Values, _: Block) -> Array:
+    return values.factors[extra_name("exposure")].floats()
+
+
+def own_exposure(data: DesignData) -> Array:
+    return np.concatenate(list(data.rows.map(_exposure, "Reading")))
 
 
 def rows_in_memory(data: DesignData, what: str) -> tuple[Array, Observed]:

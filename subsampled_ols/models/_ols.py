@@ -222,8 +222,8 @@ def smols(
         Factors after a ``|``, as in ``"y ~ x | firm + region^year"``, are absorbed as fixed
         effects. The fit is then exact, whatever the size of the data.
     data
-        A pandas, Polars or Dask frame, an Arrow table or dataset, a DuckDB relation, a dict of
-        arrays, or a path, folder, glob, URL or list of files. Or a
+        A pandas, Polars or Dask frame, an Arrow table or dataset, a DuckDB relation, a
+        ``DeltaTable``, a dict of arrays, or a path, folder, glob, URL or list of files. Or a
         ``SamplePlan`` that holds its measurements.
     method
         How rows are chosen. FULL is the exact fit to all of them, and UNIF a uniform sample. IC

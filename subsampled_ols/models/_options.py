@@ -23,6 +23,7 @@ from subsampled_ols.inference import (
     no_groups,
     population_summand,
     wants_population_meat,
+    watch_for_check,
 )
 from subsampled_ols.models._reading import ShareOptions
 from subsampled_ols.sampling import (
@@ -91,6 +92,10 @@ class SamplingOptions:
     ) -> Census | DrawnSample:
         data, p = population.data, population.data.design.p
         if self.uses_rows_read or data.design.effects:
+            if (
+                inference.kind or estimator.census_covariance
+            ) == "nonrobust" and not data.source.partial:
+                watch_for_check(data)
             return Census.of(population)
         scheme = self.scoring.scheme(data.design, seeks_residuals=estimator.seeks_residuals)
         if self.r is not None:

@@ -152,7 +152,8 @@ class Reader:
                     for warning in warnings:
                         warn(*warning)
                     return inference
-                count = math.ceil(count * np.clip(_SPARE * excess**2, _LEAST_GROWTH, _MOST_GROWTH))
+                growth = _SPARE * min(excess, _MOST_GROWTH) ** 2
+                count = math.ceil(count * np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH))
             remark = "No share of the data met the margin, so this is the exact fit to all rows."
             return _judged(fit(self._part(segments, segments.count, seed, remark)), margin)
 

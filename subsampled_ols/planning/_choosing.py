@@ -2,17 +2,19 @@
 
 import re
 from collections import ChainMap
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields, replace
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.checks import check_size
 from subsampled_ols._helpers.messages import listing
-from subsampled_ols._helpers.types import Array, Named
+from subsampled_ols._helpers.types import Array, Data, Named
 from subsampled_ols.errors import DataError, OptionError
 from subsampled_ols.fitting import LeastSquares, fit_sample
 from subsampled_ols.formula import Design, Extras, Specification, extra_name, learn
@@ -22,7 +24,9 @@ from subsampled_ols.planning._measurements import spread
 from subsampled_ols.planning._proxies import as_lists
 from subsampled_ols.planning._study import score
 from subsampled_ols.sampling import DrawnSample, PlannedSample, Population, Scheme, Study
-from subsampled_ols.sources import Source
+from subsampled_ols.sources import ReadOptions, Source, open_source
+
+T = TypeVar("T")
 
 
 def _same_labels(first: pd.Index, second: pd.Index) -> bool:
@@ -98,7 +102,7 @@ def _read_as_planned(design: Design, source: Source) -> None:
     source.keep_text(f.columns[0] for f in plain if all(isinstance(k, str) for k in f.levels or ()))
 
 
-def require_planned_data(plan: PlannedSample, source: Source) -> None:
+def require_planned_data(plan: PlannedSample, source: Source) -> Source:
     """A supplied sample has no fingerprint, so only its number of rows can be checked."""
     columns = plan.known_columns
     _read_as_planned(plan.design, source)
@@ -107,11 +111,25 @@ def require_planned_data(plan: PlannedSample, source: Source) -> None:
     source.prepare([name for name in columns if name in source.names] or source.names[:1])
     comparable = not plan.supplied and set(columns) <= set(source.names)
     if comparable and fingerprint(source, columns) == plan.fingerprint:
-        return
+        return source
     if (count := source.n_rows - source.n_empty) != (total := plan.n + plan.dropped):
         raise _other_data(f"they have {count:,} rows, not {total:,}")
     if comparable:
         raise _other_data("the values or the order of the formula's columns differ")
+    return source
+
+
+def as_planned(
+    plan: PlannedSample, data: Data, reading: ReadOptions, use: Callable[[Source], T]
+) -> T:
+    """``use`` of the data. If they seem to differ, they are read as earlier releases read them."""
+    try:
+        return use(open_source(data, reading, legacy=plan.design.legacy))
+    except DataError:
+        with suppress(DataError):
+            earlier = replace(reading, uncorrected=True)
+            return use(open_source(data, earlier, legacy=plan.design.legacy))
+        raise
 
 
 def _same_scheme(old: PlannedSample, design: Design) -> Scheme:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from subsampled_ols.formula import (
     known_factors,
     rewrite,
 )
-from subsampled_ols.planning._choosing import require_planned_data
+from subsampled_ols.planning._choosing import as_planned, require_planned_data
 from subsampled_ols.planning._proxies import (
     ProxyOptions,
     as_lists,
@@ -192,8 +193,9 @@ def fit_plan(
 ) -> Fit:
     plan, population = _spelt_as_asked(plan, specification.formula), None
     if proxies.population is not None:
-        population = open_source(proxies.population, reading, legacy=plan.design.legacy)
-        require_planned_data(plan, population)
+        population = as_planned(
+            plan, proxies.population, reading, partial(require_planned_data, plan)
+        )
     elif proxies.proxy:
         raise OptionError(
             "proxy= needs population=, the table that the plan was drawn from, with a prediction "

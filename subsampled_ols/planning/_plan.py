@@ -50,7 +50,7 @@ from subsampled_ols.formula import (
     rewrite,
 )
 from subsampled_ols.inference import InferenceOptions, analyse
-from subsampled_ols.planning._choosing import choose, extended
+from subsampled_ols.planning._choosing import as_planned, choose, extended
 from subsampled_ols.planning._fitting import require_measured, with_unused_proxy
 from subsampled_ols.planning._measurements import Key, Measurements, match, with_measurements
 from subsampled_ols.planning._proxies import as_lists, check_proxy
@@ -255,13 +255,12 @@ class SamplePlan:
         """
         old, scope = self._planned, caller_scope()
         r = check_rows("r + more", self.r + check_rows("more", more))
+        reading = ReadOptions.check(read_options, storage_options)
+        use = partial(
+            extended, old, r, caller=scope, arrays=Extras(weights, subset, None, exposure)
+        )
         with reporting(progress):
-            source = open_source(
-                data, ReadOptions.check(read_options, storage_options), legacy=old.design.legacy
-            )
-            return SamplePlan(
-                extended(old, r, source, scope, Extras(weights, subset, None, exposure))
-            )
+            return SamplePlan(as_planned(old, data, reading, use))
 
     def with_columns(
         self, measurements: Measurements, key: Key = None, *, read_options: Named | None = None

@@ -319,6 +319,15 @@ def fit_with_proxy(
     recalibrate = f" To recalibrate it, put it in a list, as in proxy={as_lists(proxy)}."
     if _RESPONSE in origins:
         specification, recalibrate = replace(specification, response=_RESPONSE), ""
+    elif (
+        _never_matches(sample.design, view)
+        and len(left := _on_left_alone(sample.design, proxy)) == 1
+    ):
+        origins[_RESPONSE] = origins.pop(left[0])  # it predicts the whole left side
+        view, specification = (
+            View(population, {}, origins),
+            replace(specification, response=_RESPONSE),
+        )
     elif _never_matches(sample.design, view):
         return with_cautions(
             fit,

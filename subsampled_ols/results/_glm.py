@@ -466,6 +466,8 @@ class SubsampledGLMResults(BaseResults):
         named = f"The event is {self._fit.sample.response} = {event}."
         binary = self._glm.counts_events and "trials" not in self._fit.design.extras
         remarks = [named] if binary else []
+        if "trials" in self._fit.design.extras:
+            remarks = ["The response's two columns are read as numbers of successes and failures."]
         if (
             isinstance(sample, Subsample)
             and sample.scheme.uses_leverage

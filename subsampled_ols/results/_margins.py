@@ -251,15 +251,25 @@ def _entangled(design: Design) -> list[str]:
     return [] if design.formula is None else [name for name, count in uses.items() if count > 1]
 
 
+def _other_way(fit: Fit) -> str:
+    """The ways to a variable's whole effect that this fit allows."""
+    at_hand = fit.sample.population is not None and not fit.sample.partial
+    average = "get_prediction(data, average=True)"
+    average = average if at_hand and fit.sample.exact else "predict(data).mean()"
+    compare = f"compare res.{average} on data with other values of it"
+    if {"offset", "exposure"} & set(fit.design.extras):
+        return compare
+    rows = "" if at_hand else "data"
+    return f"use marginaleffects' avg_slopes(res.for_marginaleffects({rows})), or {compare}"
+
+
 def _notes(fit: Fit, glm: Glm, steps: list[_Step]) -> Iterator[str]:
     design = fit.design
     if names := _entangled(design):
         note = (
             f"The model has a square, a spline or an interaction in {listing(names)}. Each effect "
             "here changes one column of the design and holds the others fixed, so it is not the "
-            "effect of changing that variable. For that, use marginaleffects' "
-            "avg_slopes(res.for_marginaleffects()), or compare res.get_prediction(data, "
-            "average=True) on data with other values of it."
+            f"effect of changing that variable. For that, {_other_way(fit)}."
         )
         warn(note, InferenceWarning)
         yield f"Warning: {note}"

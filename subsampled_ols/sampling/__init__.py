@@ -2,7 +2,7 @@
 
 from subsampled_ols.sampling._draws import Draw
 from subsampled_ols.sampling._gaps import Gaps
-from subsampled_ols.sampling._groups import Groups, SegmentLabels, Way
+from subsampled_ols.sampling._groups import Groups, Labels, SegmentLabels
 from subsampled_ols.sampling._planned import PlannedSample, Study
 from subsampled_ols.sampling._population import PilotedPopulation, Population, ScoredPopulation
 from subsampled_ols.sampling._sample import Census, DrawnSample, Sample, Subsample

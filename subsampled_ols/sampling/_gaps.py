@@ -8,6 +8,7 @@ import pandas as pd
 
 from subsampled_ols._helpers.types import Array
 
+PLACE = "its place in the sheet"
 _PERMUTATIONS = 399
 _LEVEL = 0.01  # of each of two tests
 

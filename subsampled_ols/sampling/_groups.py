@@ -38,7 +38,7 @@ class SegmentLabels:
         return Column("integer", self.edges.searchsorted(positions, "right") - 1)
 
 
-Way: TypeAlias = PerRow | SegmentLabels  # one way of grouping the rows
+Labels: TypeAlias = PerRow | SegmentLabels  # one way of grouping the rows
 
 
 def cluster_column(given: PerRow, size: int, rows: str) -> Column:
@@ -64,7 +64,7 @@ def cluster_codes(column: Column) -> Array:
     return np.asarray(pd.factorize(require_labelled(column).coded().values)[0])
 
 
-def _opened(given: Way, data: DesignData) -> str | Column | SegmentLabels:
+def _opened(given: Labels, data: DesignData) -> str | Column | SegmentLabels:
     source = data.source
     if isinstance(given, str):
         if {"^", "+"} & set(given) and source.spelling(given) not in source.names:
@@ -100,7 +100,7 @@ class Groups:
     given: Sequence[str | Column | SegmentLabels]
 
     @classmethod
-    def open(cls, given: Sequence[Way], data: DesignData) -> Self:
+    def open(cls, given: Sequence[Labels], data: DesignData) -> Self:
         return cls([_opened(part, data) for part in given])
 
     @property

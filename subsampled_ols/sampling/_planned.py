@@ -10,7 +10,7 @@ import pandas as pd
 from subsampled_ols._helpers.messages import nearest
 from subsampled_ols._helpers.types import Array, Proxies
 from subsampled_ols.errors import DataError
-from subsampled_ols.sampling._gaps import gaps_follow
+from subsampled_ols.sampling._gaps import PLACE, gaps_follow
 from subsampled_ols.sampling._sample import Aliases, Subsample
 
 
@@ -73,6 +73,7 @@ class PlannedSample(Subsample):
         """
         inside, weight = kept | unmeasured, self.draw.weight
         columns = dict(zip(self.design.names, self.x.T, strict=True)) | dict(known)
+        columns[PLACE] = np.arange(len(kept))  # people stop before the end of a sheet
         x = np.column_stack(list(columns.values()))[inside]
         gaps = gaps_follow(unmeasured[inside], x, self.draw.expected[inside], list(columns))
         n = max(round(self.n * weight[inside].sum() / weight.sum()), int(inside.sum()))

@@ -77,6 +77,7 @@ def _open_object(data: Any, legacy: bool) -> Source:
 def _open_files(places: Sequence[FilePath], options: ReadOptions, legacy: bool) -> Source:
     from subsampled_ols.sources.files import _delta, _headers, _logs, _paths
     from subsampled_ols.sources.formats._known import converted
+    from subsampled_ols.sources.formats._meanings import reconcile
 
     search = _paths.LegacySearch() if legacy else _paths.Search()
     try:
@@ -91,6 +92,7 @@ def _open_files(places: Sequence[FilePath], options: ReadOptions, legacy: bool) 
         path if _paths.file_format(path) in ("parquet", "feather") else converted(path, options)
         for path in paths
     ]
+    reconcile(files, options)
     forms = {_form(file): file for file in files}
     if len(forms) > 1:
         raise FileError(

@@ -54,7 +54,7 @@ _SEGMENTS = Schema(SegmentDraw, "read total unit seed growth cautions levels_unr
     origins=None, lacking=(), uneven=False
 )
 _DELETIONS = Schema(Deletions, "steps kind alone too_skewed")
-_ABSORBED = Schema(Absorbed, "slack noise singletons total weight")
+_ABSORBED = Schema(Absorbed, "slack noise singletons total weight").added(redundant=())
 _MEAT = Schema(PopulationMeat, "sampling data per_draw plain curvature")
 
 
@@ -117,7 +117,7 @@ def to_state(inference: Inference) -> Stored:
         "statistics": dict(fit.statistics),
         "sample": rows,
         "target": request.target,
-        "covariance": _COVARIANCE.write(inference.covariance),
+        "covariance": _COVARIANCE.write(inference.settled),
         "correction": correction,
         "asked": request.kind,
         "options": _OPTIONS.write(request),

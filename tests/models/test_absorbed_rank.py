@@ -1,5 +1,7 @@
 """Redundant levels of absorbed factors, against dense dummies. All data are simulated."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,6 +71,18 @@ def test_the_rank_beyond_nested_effects(nested):
     within = np.linalg.matrix_rank(dummies(data, " + ".join(k.label for k in chosen)))
     expected = np.linalg.matrix_rank(dummies(data, effects)) - within + 1
     assert absorbed.rank_beyond([k.name for k in chosen]) == expected
+
+
+def test_a_contained_factor_changes_no_clustered_error():
+    data = crossed(80, 3, 4).eval("e = a // 2")
+    found, expected = (smols(f"y ~ x | {k}", data, groups="e") for k in ("a + e + b", "a + b"))
+    assert_allclose(found.bse, expected.bse, 1e-9)
+
+
+def test_a_pickle_keeps_the_rank():
+    effects, data = OVERLAPS["cube"]
+    found = smols(f"y ~ x | {effects}", data)
+    assert pickle.loads(pickle.dumps(found)).df_resid == found.df_resid
 
 
 def test_a_count_that_was_given_up_warns_and_errs_on_the_safe_side(monkeypatch):

@@ -184,6 +184,12 @@ class Glm(Likelihood, Estimator):
         """``first`` may hold a start that is better than the usual ones."""
         sample, moments = rows.sample, self._mean_response(rows)
         (total, cases, mean), exact = moments, self.link == self.distribution.canonical
+        if "freq_weights" in sample.design.extras and cases < len(rows.base.theta):
+            raise _TooFewRowsError(
+                f"freq_weights sum to {cases:.3g}, which is fewer cases than the "
+                f"{len(rows.base.theta):,} coefficients. They must count identical rows; pass "
+                "shares or other relative weights as weights=, with cov_type='HC0'."
+            )
         at_mean = self.row_terms(Observed(np.array([mean])), self.curve.of(np.array([mean])))[0]
         usual = float(np.ravel(at_mean.variance)[0])
         starts, unit = (

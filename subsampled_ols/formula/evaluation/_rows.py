@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
-from typing import Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -20,12 +20,19 @@ from subsampled_ols.formula.evaluation._evaluate import (
 )
 from subsampled_ols.formula.evaluation._screen import Screen, screened
 from subsampled_ols.formula.evaluation._skipping import skipping
-from subsampled_ols.sources import SCAN_ROWS, Block, Source
+from subsampled_ols.sources import SCAN_ROWS, Block, Source, join, within
 
 T = TypeVar("T")
-# The counts, the positions of incomplete rows if wanted, a result if any row is complete, and the
-# number of rows.
-_Counted = tuple[RowCounts, list[Array], list[T], int]
+
+
+class _Counted(NamedTuple, Generic[T]):
+    """What a pass has found in some blocks."""
+
+    counts: RowCounts
+    size: int
+    dropped: list[Array]  # the positions of incomplete rows, if they are wanted
+    watched: list[tuple[Array, Block]]  # those of the watched rows that are complete, and the rows
+    results: list[T]  # one, if any row is complete
 
 
 def _on_block(
@@ -33,6 +40,7 @@ def _on_block(
     known: Array | None,
     listed: bool,
     first: bool,
+    watched: Array | None,
     function: Callable[[Values, Block], T],
     screen: Screen[T] | None,
     block: Block,
@@ -42,19 +50,24 @@ def _on_block(
     if first:
         values.counts.labels = count_labels(factors, block)
     dropped = [block.start + values.rows.dropped] if listed else []
-    results = []
+    out = _Counted[T](values.counts, block.size, dropped, [], [])
     if values.rows.count:
-        results = [function(values, block) if result is None else result]
-    return values.counts, dropped, results, block.size
+        out.results.append(function(values, block) if result is None else result)
+    if values.rows.count and watched is not None:
+        rows = within(watched, block.start, block.size)
+        rows = rows[~np.isin(rows, values.rows.dropped)]
+        out.watched.append((block.start + rows, block.take(rows)))
+    return out
 
 
 def _merged(merge: Callable[[T, T], T], first: _Counted[T], second: _Counted[T]) -> _Counted[T]:
-    results = first[2] + second[2]
-    return (
-        first[0].add(second[0]),
-        first[1] + second[1],
+    results = first.results + second.results
+    return _Counted(
+        first.counts.add(second.counts),
+        first.size + second.size,
+        first.dropped + second.dropped,
+        first.watched + second.watched,
         [reduce(merge, results)] if results else [],
-        first[3] + second[3],
     )
 
 
@@ -80,6 +93,20 @@ class CompleteRows:
         self.count: int | None = None  # known after the first pass
         self._dropped: Array | None = None  # likewise, for data in memory
         self._skipping = skipping(source, factors)
+        self._watched: Array | None = None
+        self._seen: list[tuple[Array, Block]] = []
+
+    def watch(self, positions: Array) -> None:
+        """Have the next pass keep the rows at these sorted positions, which saves reading them."""
+        if not (self.source.resident or self._seen):
+            self._watched = positions
+
+    def take_watched(self, positions: Array) -> Block:
+        """The complete ones among some of those rows."""
+        if not self._seen:
+            list(self.map(_nothing, "Reading"))
+        places, blocks = zip(*self._seen, strict=True)
+        return join(blocks).take(np.flatnonzero(np.isin(np.concatenate(places), positions)))
 
     def with_factors(self, factors: list[Factor], fewer: int = 0) -> Self:
         """The same rows under other factors of their columns, which leave out ``fewer`` more."""
@@ -114,14 +141,19 @@ class CompleteRows:
         columns = list(dict.fromkeys([*self.columns, *columns_of(factors), *also]))
         listed, first = self.source.resident and self._dropped is None, self.count is None
         screen = None if self._skipping else screen
-        job = partial(_on_block, factors, self._dropped, listed, first, function, screen)
+        job = partial(
+            _on_block, factors, self._dropped, listed, first, self._watched, function, screen
+        )
         combine = merge and partial(_merged, merge)
-        total, dropped, seen = RowCounts(), [np.empty(0, np.intp)], 0
-        for counts, positions, results, size in source.map(job, columns, rows, label, combine):
-            total.add(counts)
-            dropped += positions
-            seen += size
-            yield from results
+        total, dropped, watched, seen = RowCounts(), [np.empty(0, np.intp)], [], 0
+        for found in source.map(job, columns, rows, label, combine):
+            total.add(found.counts)
+            dropped += found.dropped
+            watched += found.watched
+            seen += found.size
+            yield from found.results
+        if watched:
+            self._watched, self._seen = None, watched
         if self._skipping and first:
             total.excluded += self.source.n_rows - seen
             total.labels = self._skipping.labels(self.factors, total.labels)

@@ -185,7 +185,10 @@ def _learn(
     formula, missing = specification.formula, specification.missing
     used = [*factors.values(), *([response] if response else [])]
     rows = open_rows(source, [*used, *extras.values()], missing, also)
-    (learn_states if all_rows is None else all_rows.learn_states)(rows.factors, source)
+    if all_rows is None:
+        learn_states(*rows.to_read())
+    else:
+        all_rows.learn_states(rows.factors, source)
     try:
         block = probe(rows)
         codings = {

@@ -5,15 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from subsampled_ols._helpers.linalg import variances
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import Layout, observed_rows
+from subsampled_ols.design import DesignData, Layout, observed_rows
 from subsampled_ols.fitting import Fit, leverage_weight
-from subsampled_ols.formula import Values, evaluate
-from subsampled_ols.inference._records import Covariance
+from subsampled_ols.formula import Design, Values, evaluate
+from subsampled_ols.inference._records import Covariance, Request
+from subsampled_ols.inference.influences._base import Influences
 from subsampled_ols.sampling import small_enough_for_full
 from subsampled_ols.sources import Block
 
 _ROWS = 5000  # of large data
+_MOST_CANDIDATES, _CANDIDATE_CELLS = 100_000, 1_000_000  # among which those are sought
 _NARROW = 50  # columns, up to which those rows take no time
 _LEAST_RATIO = 1.2**2  # below it, coverage is still 90%
 _SHIFTS = 63
@@ -21,16 +24,42 @@ _RUN_CELLS = 2**17
 _PLAIN = 3.5  # standard errors, by which an excess needs no permutation to show it
 
 
-def _positions(fit: Fit) -> Array | None:
-    """None where the check would add more than about a tenth to the time of a large fit."""
-    source, p = fit.sample.all_rows("The check").data.source, fit.design.p
-    if small_enough_for_full(fit.sample.n, p) and fit.sample.n * p <= 2_000_000:
-        return fit.sample.all_rows("The check").data.positions()
-    work = fit.sample.n * len(Layout(fit.design, response=False).dense)
-    if not source.resident or (p > _NARROW and work < 40 * _ROWS * p):
-        return None
-    count = min(_ROWS * source.n_rows // fit.sample.n, source.n_rows)
-    return np.sort(np.random.default_rng(0).choice(source.n_rows, count, replace=False))
+def _is_cheap(design: Design, n: int) -> bool:
+    """Whether the check adds no more than about a tenth to the time of a large fit."""
+    work = n * len(Layout(design, response=False).dense)
+    return design.p <= _NARROW or work >= 40 * _ROWS * design.p
+
+
+def _candidates(data: DesignData, count: int = _MOST_CANDIDATES) -> Array:
+    """Random positions, which depend on the size of the data alone. More contain fewer."""
+    most = min(max(_CANDIDATE_CELLS // max(len(data.design.columns), 1), 2 * _ROWS), count)
+    return np.unique((np.random.default_rng(0).random(most) * data.source.n_rows).astype(np.intp))
+
+
+def watch_for_check(data: DesignData) -> None:
+    """Call it before the pass that fits all rows, so that the check needs no pass of its own."""
+    if not data.source.resident and _is_cheap(data.design, data.source.n_rows):
+        data.rows.watch(_candidates(data))
+
+
+def _blocks(fit: Fit) -> Iterator[Block]:
+    """All the rows of small data, and about 5,000 of large data, whatever their source."""
+    data, n, p = fit.sample.all_rows("The check").data, fit.sample.n, fit.design.p
+    source, size = data.source, max(_RUN_CELLS // max(p, 1), 256)
+    if whole := small_enough_for_full(n, p) and n * p <= 2_000_000:
+        positions = data.positions()
+    elif _is_cheap(fit.design, n):
+        positions = _candidates(data, min(_ROWS * source.n_rows // n, _MOST_CANDIDATES))
+    else:
+        return
+    if source.resident:
+        runs = np.split(positions, range(size, len(positions), size))
+        yield from (source.take(run, data.rows.columns) for run in runs)
+    elif whole:
+        yield from data.rows.to_read()[1].take(positions, data.rows.columns).split(size)
+    else:
+        watch_for_check(data)
+        yield from data.rows.take_watched(positions).split(size)
 
 
 def _beyond_permutation(shares: Array, squares: Array) -> Array:
@@ -60,28 +89,15 @@ def _rows(fit: Fit, values: Values) -> tuple[Array, Array, Array]:
     return parts, np.where(kept > 0.01, squares, 1), cases
 
 
-def _gathered(fit: Fit, positions: Array) -> tuple[Array, Array, Array]:
-    """``_rows`` of these, a run at a time so that only one matrix of them is ever held."""
-    data, p = fit.sample.all_rows("The check").data, fit.design.p
-    shares, (squares, cases) = np.empty((len(positions), p)), np.empty((2, len(positions)))
-    count, size = 0, max(_RUN_CELLS // max(p, 1), 256)
-    if data.source.resident:
-        runs = np.split(positions, range(size, len(positions), size))
-        blocks: Iterator[Block] = (data.source.take(run, data.rows.columns) for run in runs)
-    else:  # each reading would cost a pass
-        blocks = data.source.take(positions, data.rows.columns).split(size)
-    for run in blocks:
-        if (values := evaluate(fit.design.used, run)).rows.count:
-            span = slice(count, count := count + values.rows.count)
-            shares[span], squares[span], cases[span] = _rows(fit, values)
-    return shares[:count], squares[:count], cases[:count]
-
-
 def checked(fit: Fit, covariance: Covariance) -> Covariance:
-    """With the coefficients whose robust errors are larger than chance allows, and by how much."""
-    if fit.sample.population is None or fit.fits_exactly or (positions := _positions(fit)) is None:
+    """With the coefficients whose robust errors are larger than chance allows, in some rows."""
+    if fit.sample.population is None or fit.fits_exactly:
         return covariance
-    shares, squares, cases = _gathered(fit, positions)
+    runs = (evaluate(fit.design.used, block) for block in _blocks(fit))
+    if not (parts := [_rows(fit, values) for values in runs if values.rows.count]):
+        return covariance
+    shares, squares, cases = map(np.concatenate, zip(*parts, strict=True))
+    del parts
     if len(shares) <= fit.estimate.rank:
         return covariance
     shares /= np.maximum(shares.sum(axis=0), np.finfo(float).tiny)
@@ -94,5 +110,20 @@ def checked(fit: Fit, covariance: Covariance) -> Covariance:
         shown |= _beyond_permutation(shares, squares)
     if not (large & shown).any():
         return covariance
-    worst = [j for j in np.argsort(-ratios).tolist() if large[j]]
-    return replace(covariance, shortfall=float(ratios[worst[0]]), understated=worst)
+    return _with_ratios(covariance, ratios)
+
+
+def _with_ratios(covariance: Covariance, ratios: Array) -> Covariance:
+    worst = [j for j in np.argsort(-ratios).tolist() if ratios[j] > _LEAST_RATIO]
+    shortfall = float(ratios[worst[0]]) if worst else 0.0
+    return replace(covariance, shortfall=shortfall, understated=worst)
+
+
+def measured(influences: Influences, covariance: Covariance, request: Request) -> Covariance:
+    """With the ratios of all rows, which a few can miss by far. It takes a pass."""
+    fit, loadings = influences.fit, np.nan_to_num(influences.fit.coefficients[1])
+    kind = "HC2" if small_enough_for_full(fit.sample.n, 0) and not fit.design.effects else "HC1"
+    robust, usual = (
+        variances(loadings, k) for k in (influences.outer(kind, request), covariance.total)
+    )
+    return _with_ratios(covariance, robust / np.where(usual > 0, usual, np.inf))

@@ -4,31 +4,37 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from subsampled_ols.fitting import Fit
 from subsampled_ols.inference._inference import Inference, Severe, names_of
 
 SEVERE_SHORTFALL = 5
 
 
-def trusts_the_model(inference: Inference) -> Iterator[str]:
-    fit, covariance = inference.fit, inference.covariance
-    if covariance.kind != "nonrobust":
-        return
-    cure = f"Use cov_type={'HC3' if fit.estimator.linear else 'HC0'!r}."
+def _cure(fit: Fit) -> str:
+    if "weights" in fit.design.extras and fit.estimator.cure_for_weights:
+        return fit.estimator.cure_for_weights
     if fit.design.effects:
-        cure = "Cluster the errors with groups=, or use cov_type='HC1'."
-    if counts := "weights" in fit.design.extras and fit.estimator.cure_for_weights:
-        cure = counts
-    if (dispersion := fit.estimate.overdispersion(fit.cases)) > 1:
+        return "Cluster the errors with groups=, or use cov_type='HC1'."
+    return f"Use cov_type={'HC3' if fit.estimator.linear else 'HC0'!r}."
+
+
+def overdispersed(inference: Inference) -> Iterator[str]:
+    fit, trusting = inference.fit, inference.covariance.kind == "nonrobust"
+    if trusting and (dispersion := fit.estimate.overdispersion(fit.cases)) > 1:
+        verb = "may be" if "weights" in fit.design.extras else "are"
         yield (Severe if dispersion > SEVERE_SHORTFALL else str)(
             f"The response varies {dispersion:.3g} times as much as its family allows, so all "
-            f"standard errors {'may be' if counts else 'are'} about {dispersion**0.5:.2g} times "
-            f"too small. {cure}"
+            f"standard errors {verb} about {dispersion**0.5:.2g} times too small. {_cure(fit)}"
         )
-    elif covariance.shortfall:
+
+
+def understated(inference: Inference) -> Iterator[str]:
+    fit = inference.fit
+    if not any(overdispersed(inference)) and (covariance := inference.settled).shortfall:
         yield (
             f"Robust standard errors are up to {covariance.shortfall**0.5:.1f} times these for "
             f"{names_of(fit, covariance.understated)}. The response does not vary as the model "
-            f"assumes, so those intervals are too narrow. {cure}"
+            f"assumes, so those intervals are too narrow. {_cure(fit)}"
         )
 
 

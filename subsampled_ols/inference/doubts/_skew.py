@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from subsampled_ols._helpers.linalg import variances
+from subsampled_ols._helpers.messages import counted, listing
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.fitting import Fit, SubsampleFit
 from subsampled_ols.inference._inference import Inference, names_of
@@ -16,6 +17,7 @@ _ENOUGH_FOR_ANY_SKEW = 2_000_000  # rows read
 _JUDGED_ROWS = 20_000
 _FEWEST_IN_TAIL = 20
 _FEWEST_EVENTS = 20
+_MOST_STRAYS = 5
 _DATA_SHARE = 0.15
 
 
@@ -57,6 +59,24 @@ def _data_skewness(fit: SubsampleFit) -> float:
     variance = np.broadcast_to(fit.terms.variance, weight.shape)
     residual = residual / np.sqrt(np.maximum(variance, np.average(variance, weights=weight)))
     return float(weight @ residual**3 * weight.sum() ** 0.5 / (weight @ residual**2) ** 1.5)
+
+
+def stray_labels(fit: SubsampleFit) -> str:
+    """A slip such as 11 among labels of 0 and 1 looks like skewness, but has another cure.
+
+    Counts would have the values in between, so a stray value must lie far from both.
+    """
+    y = fit.sample.y + fit.design.response_shift
+    others, rarer = (y != 0) & (y != 1), min(np.count_nonzero(y == k) for k in (0, 1))
+    count = int(np.count_nonzero(others))
+    if not 0 < count <= min(_MOST_STRAYS, rarer / 5) or ((y[others] > 0) & (y[others] < 4)).any():
+        return ""
+    values = ", ".join(f"{value:g}" for value in np.unique(y[others]))
+    return (
+        f"{fit.sample.response} is 0 or 1 except in {counted(count)}, which hold the stray value "
+        f"{values} (index {listing(fit.sample.index[others])}). If that is a slip or a code for "
+        "missing, correct it, since it moves every estimate."
+    )
 
 
 def too_skewed(fit: Fit) -> list[int]:

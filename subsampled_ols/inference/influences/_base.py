@@ -15,7 +15,7 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.fitting import Fit, Influence, RowTerms
 from subsampled_ols.formula import Effect
 from subsampled_ols.inference._records import Covariance, Request
-from subsampled_ols.sampling import Way
+from subsampled_ols.sampling import Labels
 
 SATURATED = 0.99  # beyond this leverage a residual is near zero whatever the error was
 Grouping = Sequence[int]  # the numbers of some ways, whose intersections are the clusters
@@ -48,15 +48,17 @@ class Influences(ABC):
         """V_sampling and V_data, for a covariance that came from these sums."""
 
     @abstractmethod
-    def by_label(self, ways: Sequence[Way], groupings: Sequence[Grouping]) -> list[ClusterProducts]:
+    def by_label(
+        self, ways: Sequence[Labels], groupings: Sequence[Grouping]
+    ) -> list[ClusterProducts]:
         """The products of the sums by cluster, for each grouping."""
 
     @abstractmethod
-    def shares(self, way: Way, loadings: Array) -> Array:
+    def shares(self, way: Labels, loadings: Array) -> Array:
         """Each cluster's a'Ha, for each row a of the loadings."""
 
     @abstractmethod
-    def leave_out(self, way: Way) -> tuple[Array, Array]:
+    def leave_out(self, way: Labels) -> tuple[Array, Array]:
         """For each cluster, the change in θ without it and its ``shares`` in the coefficients."""
 
     @abstractmethod
@@ -64,7 +66,7 @@ class Influences(ABC):
         """For each segment that was read, the change in θ without it."""
 
     @abstractmethod
-    def segments(self) -> Way:
+    def segments(self) -> Labels:
         """The rows' segments, as a way of clustering."""
 
 

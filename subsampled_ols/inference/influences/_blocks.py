@@ -65,7 +65,7 @@ def curvatures(codes: Array, rows: WeightedRows) -> Array:
 def require_room(clusters: int, k: int) -> None:
     if clusters * k * k > _MOST_CELLS:
         raise OptionError(
-            f"CR3 on all rows holds a matrix for each cluster, and {clusters:,} clusters by "
-            f"{k:,} coefficients are too many. With so many clusters use cov_type='cluster', or "
-            "fit a sample."
+            f"CR3 on all rows holds a matrix for each cluster, so with {k:,} coefficients it "
+            f"allows at most {_MOST_CELLS // k**2:,} clusters, and there are more. With so many "
+            "use cov_type='cluster', or fit a sample."
         )

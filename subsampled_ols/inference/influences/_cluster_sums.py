@@ -14,7 +14,7 @@ from subsampled_ols.fitting import Fit
 from subsampled_ols.formula import Effect, Values
 from subsampled_ols.inference.influences._base import Grouping, effective
 from subsampled_ols.inference.influences._blocks import BlockFit
-from subsampled_ols.sampling import Groups, Way
+from subsampled_ols.sampling import Groups, Labels
 from subsampled_ols.sources import Block
 
 _RUN_CELLS = 2**20
@@ -23,7 +23,7 @@ _RUN_CELLS = 2**20
 class ClusterCodes:
     """The codes of each way of clustering, the same in every block."""
 
-    def __init__(self, rows: BlockFit, ways: Sequence[Way]) -> None:
+    def __init__(self, rows: BlockFit, ways: Sequence[Labels]) -> None:
         self.groups = Groups.open(ways, rows.data)
         self._books = self.groups.codebooks(rows.data)
 
@@ -146,7 +146,7 @@ def sum_by_cluster(
     return list(job.finish(iter(reduce(add_tallies, parts))))
 
 
-def scores_by_label(census: Fit, ways: Sequence[Way]) -> tuple[dict[Hashable, int], Array]:
+def scores_by_label(census: Fit, ways: Sequence[Labels]) -> tuple[dict[Hashable, int], Array]:
     """Each cluster's place, and the sums of scores in that order."""
     codes = ClusterCodes(rows := BlockFit(census, "A proxy"), ways)
     (sums,) = sum_by_cluster(rows, codes, [range(len(ways))], np.empty(0))

@@ -14,10 +14,10 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.fitting import Influence, SubsampleFit
 from subsampled_ols.inference._records import Covariance, Request
 from subsampled_ols.inference.influences import _base as base
-from subsampled_ols.sampling import Way
+from subsampled_ols.sampling import Labels
 
 
-def intersection(ways: Sequence[Way]) -> Array:
+def intersection(ways: Sequence[Labels]) -> Array:
     """Codes for the combinations of some sampled rows' codes."""
     codes, *others = map(np.asarray, ways)
     for other in others:
@@ -76,18 +76,18 @@ class HeldInfluences(base.Influences):
         return base.weighted_rows(fit.influence.whitened, fit.sample.draw.weight, fit.terms)
 
     def by_label(
-        self, ways: Sequence[Way], groupings: Sequence[base.Grouping]
+        self, ways: Sequence[Labels], groupings: Sequence[base.Grouping]
     ) -> list[base.ClusterProducts]:
         rows, loadings = self._weighted(), self.fit.coefficients[1]
         codes = (intersection([ways[k] for k in chosen]) for chosen in groupings)
         totals = (base.sums_and_shares(loadings, each, rows) for each in codes)
         return [base.products_of(each, self.fit.estimate.theta.size) for each in totals]
 
-    def shares(self, way: Way, loadings: Array) -> Array:
+    def shares(self, way: Labels, loadings: Array) -> Array:
         totals = base.sums_and_shares(loadings, np.asarray(way), self._weighted())
         return totals[:, self.fit.estimate.theta.size :]
 
-    def leave_out(self, way: Way, influences: Array | None = None) -> tuple[Array, Array]:
+    def leave_out(self, way: Labels, influences: Array | None = None) -> tuple[Array, Array]:
         """``influences`` replaces the rows' own."""
         fit, rows, codes = self.fit, self._weighted(), np.asarray(way)
         rows = rows if influences is None else rows._replace(influences=influences)

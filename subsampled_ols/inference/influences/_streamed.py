@@ -19,7 +19,7 @@ from subsampled_ols.inference.influences._cluster_sums import (
     sum_by_cluster,
 )
 from subsampled_ols.inference.influences._segment_sums import leave_out_segments
-from subsampled_ols.sampling import Way
+from subsampled_ols.sampling import Labels
 from subsampled_ols.sources import Block
 
 _CLUSTERING = "Clustering a FULL fit"
@@ -66,7 +66,10 @@ class StreamedInfluences(base.Influences):
         return covariance.parts or (np.zeros_like(covariance.total), covariance.total)
 
     def _tallied(
-        self, ways: Sequence[Way], sums: _ByCode, merge: Callable[[Tally, Tally], Tally] = Tally.add
+        self,
+        ways: Sequence[Labels],
+        sums: _ByCode,
+        merge: Callable[[Tally, Tally], Tally] = Tally.add,
     ) -> Array:
         """Any sums of the rows as dense arrays, for the intersections of these ways."""
         codes = ClusterCodes(rows := BlockFit(self.fit, _CLUSTERING, dense=True), ways)
@@ -75,7 +78,7 @@ class StreamedInfluences(base.Influences):
         return reduce(merge, parts).totals()[1]
 
     def by_label(
-        self, ways: Sequence[Way], groupings: Sequence[base.Grouping]
+        self, ways: Sequence[Labels], groupings: Sequence[base.Grouping]
     ) -> list[base.ClusterProducts]:
         fit, (values, loadings) = self.fit, self.fit.coefficients
         if not self._single:
@@ -94,11 +97,11 @@ class StreamedInfluences(base.Influences):
             found.append(base.ClusterProducts(products, len(sums), each, sums.nested))
         return found
 
-    def shares(self, way: Way, loadings: Array) -> Array:
+    def shares(self, way: Labels, loadings: Array) -> Array:
         codes = ClusterCodes(rows := BlockFit(self.fit, _CLUSTERING), [way])
         return sum_by_cluster(rows, codes, [[0]], loadings)[0].shares
 
-    def leave_out(self, way: Way) -> tuple[Array, Array]:
+    def leave_out(self, way: Labels) -> tuple[Array, Array]:
         theta, loadings = self.fit.estimate.theta, self.fit.coefficients[1]
         totals = self._tallied([way], curvatures, partial(_add_curvatures, k := len(theta)))
         require_room(len(totals), k)
@@ -110,5 +113,5 @@ class StreamedInfluences(base.Influences):
     def leave_out_segments(self) -> Array:
         return leave_out_segments(self.fit)
 
-    def segments(self) -> Way:
+    def segments(self) -> Labels:
         return self.fit.sample.segments.labels

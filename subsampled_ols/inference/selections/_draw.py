@@ -20,12 +20,13 @@ from subsampled_ols.inference._inference import Inference, Selection, Severe, na
 from subsampled_ols.inference._records import ROBUST, Covariance, Request
 from subsampled_ols.inference._sample_size import draws_needed, loadings_of
 from subsampled_ols.inference.doubts._clusters import of_clusters
-from subsampled_ols.inference.doubts._model import SEVERE_SHORTFALL, trusts_the_model
+from subsampled_ols.inference.doubts._model import SEVERE_SHORTFALL, overdispersed
 from subsampled_ols.inference.doubts._skew import (
     ROWS_PER_SQUARED_SKEWNESS,
     effective_rows,
     skewed_data,
     skewness,
+    stray_labels,
     thin_tail,
 )
 from subsampled_ols.inference.influences._held import HeldInfluences
@@ -168,7 +169,10 @@ class Draw(Selection):
         fit, sample, draw, skew = self.fit, self.fit.sample, self.fit.sample.draw, self._skewness()
         weights = inference.request.total(draw.variance_weight, draw.weight)
         effective, kurtosis = effective_rows(fit, weights * fit.terms.variance)
-        if (few := effective < ROWS_PER_SQUARED_SKEWNESS * skew**2).any():
+        few = effective < ROWS_PER_SQUARED_SKEWNESS * skew**2
+        if stray := stray_labels(fit):
+            yield Severe(stray)
+        elif few.any():
             at_hand = sample.at_hand and not inference.covariance.clusters
             checked = ", or method='auto' or cov_type='population'"
             cure = checked if at_hand else fit.estimator.cure_for_skew
@@ -215,7 +219,7 @@ class Draw(Selection):
             yield from self._from_sample_alone(inference)
 
     def _of_model(self, inference: Inference) -> Iterator[str]:
-        return trusts_the_model(inference)
+        return overdispersed(inference)
 
     def doubts(self, inference: Inference) -> Iterator[str]:
         yield from self._of_draw(inference)

@@ -54,7 +54,7 @@ class Plan(Draw):
             yield (Severe if gaps.z > _SEVERE_GAPS else str)(
                 f"Whether a planned row was measured depends on {listing(gaps.columns)}, so the "
                 "gaps are not completely at random, and all estimates may be biased. Measure the "
-                "missing rows, or a random part of them."
+                "missing rows."
             )
 
 

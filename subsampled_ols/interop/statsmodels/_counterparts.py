@@ -20,9 +20,9 @@ class Counterpart:
 
 
 def _glm_arguments(glm: Any, design: Design, rows: Observed) -> Named:
-    """An exposure is part of the offset."""
+    """The offset of these rows leaves out any exposure."""
     found = {"family": glm.statsmodels_family()}
-    if {"offset", "exposure"} & set(design.extras):
+    if "offset" in design.extras:
         found["offset"] = rows.offset
     if "weights" in design.extras:
         found["var_weights"] = rows.weight / (rows.frequency * rows.trials)

@@ -14,7 +14,7 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData
 from subsampled_ols.fitting import Estimator
 from subsampled_ols.interop._design_info import design_info
-from subsampled_ols.interop._matrices import given_rows, own_rows
+from subsampled_ols.interop._matrices import given_rows, own_exposure, own_rows
 from subsampled_ols.interop._pointers import missing_attribute
 from subsampled_ols.interop._refusals import (
     UnavailableError,
@@ -90,8 +90,10 @@ class _Whole:
                 observed.trials, (-1, 1)
             )
             endog = pd.DataFrame(counts, index, ["successes", "failures"])
+        exposed = {"exposure": own_exposure(data)} if "exposure" in design.extras else {}
+        observed = observed._replace(offset=observed.offset - np.log(exposed.get("exposure", 1.0)))
         arguments = self._counterpart.arguments(self._estimator, design, observed)
-        model = self.model_class(endog, exog, **arguments)
+        model = self.model_class(endog, exog, **arguments, **exposed)
         if design.formula is not None:
             model.formula = model.data.formula = design.formula
             model.data.model_spec = model.data.design_info = exog.design_info = self.design_info

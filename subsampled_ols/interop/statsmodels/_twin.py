@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import cache
 from typing import Any, cast
 
+import numpy as np
+
 from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import Glm
@@ -68,9 +70,9 @@ class Twin:
             "poisson", "log"
         ):
             raise OptionError(f"{what} is for family='poisson', with the log link and no weights.")
-        model = Poisson(
-            glm.model.endog, glm.model.data.orig_exog, getattr(glm.model, "offset", None)
-        )
+        offset, exposure = glm.model.offset, glm.model.exposure  # the latter as its logarithm
+        exposure = None if exposure is None else np.exp(exposure)
+        model = Poisson(glm.model.endog, glm.model.data.orig_exog, offset, exposure)
         return self._adjusted(model.fit(glm.params.to_numpy(), disp=0))
 
     def unweighted(self, what: str, instead: str = "") -> Any:

@@ -3,7 +3,7 @@
 import io
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice
 from typing import IO, NamedTuple
 
@@ -20,6 +20,7 @@ from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources.arrow._spool import Spool
 from subsampled_ols.sources.arrow._tables import is_text
 from subsampled_ols.sources.files._io import File, VirtualFile, compression, decompressed
+from subsampled_ols.sources.files._ranges import buffered_file
 from subsampled_ols.sources.formats._labels import Labels
 
 CONVERTED = "Files of this format can only be read from their start. Convert them to Parquet."
@@ -42,34 +43,15 @@ def require_room(path: File, size: int) -> None:
         )
 
 
-class Pieces(io.RawIOBase):
+def _in_pieces(sizes: Sequence[int], piece: Callable[[int], bytes]) -> IO[bytes]:
     """A file whose pieces are made when they are read."""
+    edges, held = np.cumsum([0, *sizes]), lru_cache(maxsize=1)(piece)
 
-    def __init__(self, sizes: Sequence[int], piece: Callable[[int], bytes]) -> None:
-        self._edges, self._piece = np.cumsum([0, *sizes]), piece
-        self._position, self._held = 0, (-1, b"")
+    def fetch(start: int, stop: int) -> bytes:
+        number = int(edges.searchsorted(start, "right")) - 1
+        return held(number)[start - edges[number] : stop - edges[number]]
 
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = max(0, offset + (0, self._position, int(self._edges[-1]))[whence])
-        return self._position
-
-    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        if self._position >= self._edges[-1]:
-            return 0
-        number = int(self._edges.searchsorted(self._position, "right")) - 1
-        if self._held[0] != number:
-            self._held = number, self._piece(number)
-        first = self._position - int(self._edges[number])
-        part = self._held[1][first : first + len(buffer)]
-        buffer[: len(part)] = part
-        self._position += len(part)
-        return len(part)
+    return buffered_file(int(edges[-1]), fetch)
 
 
 class Copy(VirtualFile):
@@ -84,7 +66,7 @@ class Copy(VirtualFile):
             require_room(origin, sum(self._sizes))
 
     def open(self, mode: str = "rb") -> IO[bytes]:
-        return io.BufferedReader(Pieces(self._sizes, lambda k: self._spool[k][0][0].as_py()))
+        return _in_pieces(self._sizes, lambda k: self._spool[k][0][0].as_py())
 
 
 def seekable(path: File) -> IO[bytes]:
@@ -131,7 +113,7 @@ class Text(VirtualFile):
         return b"".join(line + b"," * (self._width - count) + b"\n" for line, count in pairs)
 
     def open(self, mode: str = "rb") -> IO[bytes]:
-        return io.BufferedReader(Pieces(self._sizes, self._piece))
+        return _in_pieces(self._sizes, self._piece)
 
 
 class Reading(NamedTuple):
