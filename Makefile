@@ -55,6 +55,7 @@ benchmarks: $(VENV)/.peers $(KERNEL)
 	$(BIN)/python benchmarks/speed.py --write
 	$(BIN)/python benchmarks/scaling.py --write
 	$(BIN)/python benchmarks/absorbed.py --write
+	$(BIN)/python benchmarks/refining.py --write
 	$(BIN)/python benchmarks/situations.py --write
 	$(BIN)/python benchmarks/segments.py --speed --write
 

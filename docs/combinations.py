@@ -9,6 +9,7 @@ PAGE = Path(__file__).with_suffix(".md")
 ROWS = {
     "All rows": {"data", "FULL"},
     "A sample": {"data", "sample"},
+    "A refined sample": {"data", "refined"},
     "A share of the data": {"data", "share"},
     "A plan": {"plan"},
     "A plan with a proxy": {"plan", "proxy"},

@@ -66,6 +66,24 @@ REFUSALS = [
     _without_leverage(("CR3",), "cluster"),
     Refusal(
         _PLANS,
+        ("refined",),
+        "A plan cannot be refined, since that takes the response of every row, and a plan has only "
+        "those that were measured. Leave refine out; proxy= and plan.extend narrow its intervals.",
+    ),
+    Refusal(
+        ("refined",),
+        ("share", "margin"),
+        "refine=True reads all the rows, but fraction= and margin= read only some. Leave one of "
+        "them out.",
+    ),
+    Refusal(
+        ("refined",),
+        ("target='full'",),
+        "A refined fit is the full-data estimate itself, so target='ols' or 'full' has no error to "
+        "describe. Leave target out.",
+    ),
+    Refusal(
+        _PLANS,
         ("FULL", "sample", "share", "margin"),
         "A plan's rows are chosen already, so method=, r=, fraction= and the other options of "
         "sampling do not apply. Leave them out; plan_sample takes r= and a method.",

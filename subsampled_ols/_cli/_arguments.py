@@ -192,6 +192,7 @@ def parser(command: str) -> argparse.ArgumentParser:
             help="read until this 95%% interval has that half-width; may be repeated",
         )
         add("--no-replace", dest="replace", action="store_false", help="draw distinct rows")
+        add("--refine", action="store_true", help="move from the sample to the exact estimate")
         add("--residual-aware", action="store_true", help="also favour large residuals")
         add("--version", action="version", version=f"smols {__version__}")
     return found

@@ -112,6 +112,11 @@ def _cholesky(gram: Array) -> Array | None:
         return None
 
 
+def is_definite(matrix: Array, least: float = 0.0) -> bool:
+    """Whether every eigenvalue exceeds ``least``. It takes a tenth of the time of finding them."""
+    return _cholesky(matrix - least * np.eye(len(matrix))) is not None
+
+
 def _independent_in(gram: Array) -> Array:
     """Cholesky that passes over each column with nothing new in it."""
     upper = np.zeros_like(gram)
@@ -220,7 +225,7 @@ def variances(loadings: Array, meat: Array) -> Array:
 
 def _by_runs(function: Callable[[slice], T], rows: Array) -> Iterator[T]:
     """A function of each run of rows. Our own threads share the copying too, as BLAS's cannot."""
-    step = max(2**19 // max(rows.shape[1], 1), 512)
+    step = max(2**19 // max(rows.shape[1], 1), 3 * rows.shape[1])  # a result costs its square
     runs = [slice(first, first + step) for first in range(0, len(rows), step)]
     alone = in_worker() or len(runs) < 4 or rows.shape[1] > _WIDEST_SHARED
     return map(function, runs) if alone else ordered_map(function, runs)
@@ -230,24 +235,26 @@ def weighted_gram(rows: Array, weights: Array) -> Array:
     """Σ w xx' for weights of at least 0, a run of rows at a time so that no large copy is made."""
 
     def of_run(run: slice) -> Array:
-        rooted = rows[run] * np.sqrt(weights[run])[:, None]
+        rooted = rows[run] * np.sqrt(weights[run]).astype(rows.dtype)[:, None]
         return np.asarray(rooted.T @ rooted)
 
     return reduce(operator.iadd, _by_runs(of_run, rows), np.zeros((rows.shape[1],) * 2))
 
 
-def tall_product(rows: Array, matrix: Array) -> Array:
+def tall_product(rows: Array, matrix: Array, precision: type = np.float64) -> Array:
     """rows @ matrix, a run of rows at a time, since BLAS would keep a packed copy of them all.
 
     The zeros of a wide triangular matrix are passed over, a panel of columns at a time.
     """
-    out = np.empty((len(rows), matrix.shape[1]))
-    for left in range(0, matrix.shape[1], _PANEL):
-        columns = slice(left, left + _PANEL)
-        used = np.flatnonzero(matrix[:, columns].any(axis=1)).max(initial=0) + 1
-        for first in range(0, len(rows), 2048):
-            run = slice(first, first + 2048)
-            np.matmul(rows[run, :used], matrix[:used, columns], out=out[run, columns])
+    out: Array = np.empty((len(rows), matrix.shape[1]), precision)
+    matrix = matrix.astype(precision, copy=False)
+    width = max(_PANEL, matrix.shape[1] // 6)
+    panels = [slice(left, left + width) for left in range(0, matrix.shape[1], width)]
+    depths = [np.flatnonzero(matrix[:, k].any(axis=1)).max(initial=0) + 1 for k in panels]
+    for first in range(0, len(rows), 2048):
+        run: Array = rows[first : first + 2048].astype(precision, copy=False)
+        for columns, used in zip(panels, depths, strict=True):
+            np.matmul(run[:, :used], matrix[:used, columns], out=out[first : first + 2048, columns])
     return out
 
 

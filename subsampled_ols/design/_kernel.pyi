@@ -6,5 +6,8 @@ from subsampled_ols.design._steps import Steps
 def instruction_sets() -> tuple[str, ...]:
     """Those that this processor has, the fastest last."""
 
-def sweep(steps: Steps, program: tuple[Instruction, ...], /) -> None:
-    """Build each tile of a block by the steps, and run the whole program on it."""
+def sweep(steps: Steps, program: tuple[Instruction, ...], in_place: bool = False, /) -> None:
+    """Build each tile of a block by the steps, and run the whole program on it.
+
+    ``in_place`` spares a wide block the copy of its columns, if the program has only XM and X'u.
+    """

@@ -28,6 +28,8 @@ else:
 
 # Where both sides of a product are wider than this, BLAS is faster, on columns that we fill.
 _WIDEST = 128
+_FEWEST_IN_PLACE = 48  # columns, from which on copying them into tiles costs more than it saves
+_LIGHT = {*list(Op)[: Op.SUM + 1], Op.IMAGE, Op.TRANSPOSED, Op.COLUMN}
 _MOST_IMAGES = 512  # columns of X M, which share the tile with X
 
 
@@ -92,7 +94,9 @@ class NativeSubmatrix(Submatrix):
         self._y.place = self._width - 1 - self.layout.ones if steps is None else 0
         steps = steps or self._steps
         program, slots = compile_program(nodes, steps.slots)
-        _kernel.sweep(steps._replace(slots=max(slots, 1)), program)
+        light = len(steps.shift) >= _FEWEST_IN_PLACE and all(k.op in _LIGHT for k in nodes)
+        in_place = light and all(array.strides[0] == array.itemsize for _, array in steps.loads)
+        _kernel.sweep(steps._replace(slots=max(slots, 1)), program, in_place)
 
     def _needs_design(self, node: Node) -> bool:
         if node.op == Op.COLUMN:
@@ -122,8 +126,8 @@ class NativeSubmatrix(Submatrix):
         nodes = [Node(Op.COLUMN, (node,), place=k) for k in range(node.count)]
         return [Deferred(each, self._count, self._computed) for each in nodes]
 
-    def deferred(self) -> Submatrix:
-        if self._width > _WIDEST:
+    def deferred(self, *, grams: bool = True) -> Submatrix:
+        if grams and self._width > _WIDEST:
             return self
         twin = copy.copy(self)
         twin._defers = True
@@ -155,7 +159,8 @@ class NativeSubmatrix(Submatrix):
         chosen = np.zeros(rows.count if keep is None else len(keep), bool)
         chosen[distinct if keep is None else rows.positions(distinct) - rows.start] = True
         steps = self._steps._replace(rows=len(distinct), keep=chosen)
-        return self._store(Node(Op.COLUMN), np.empty((self._width, len(distinct))), steps).T[order]
+        found = self._store(Node(Op.COLUMN), np.empty((self._width, len(distinct))), steps).T
+        return found if np.array_equal(distinct, ranks) else found[order]
 
     def _image(self, linear: Linear) -> Node:
         tables = np.vstack([np.empty((0, count := linear.dense.shape[1])), *linear.tables])

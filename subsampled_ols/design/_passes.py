@@ -8,9 +8,11 @@ from typing import Self, TypeVar
 import numpy as np
 
 from subsampled_ols._helpers.caching import cached_property
+from subsampled_ols._helpers.threads import thread_count
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._build import build, strips
 from subsampled_ols.design._layout import Layout
+from subsampled_ols.design._native import kernel
 from subsampled_ols.design._submatrix import Submatrix
 from subsampled_ols.errors import _TooFewRowsError
 from subsampled_ols.formula import (
@@ -28,6 +30,7 @@ from subsampled_ols.sources import Block
 
 T = TypeVar("T")
 
+_COMPUTED_CELLS = 2**22  # in a block's columns that the data do not hold as they are
 _FAR = 4.0  # a column this many standard deviations from zero is worth shifting
 
 
@@ -82,11 +85,21 @@ class DesignData:
         label: str,
         *,
         padded: bool = False,
+        light: bool = False,
         screen: Screen[T] | None = None,
     ) -> T:
         """Merge a function of every block of the design; ``padded`` if rows of zeros do no harm."""
         job = partial(_on_design, layout, padded, function, merge)
-        return reduce(merge, self.rows.map(job, label, layout.block_rows, merge, screen=screen))
+        size = self.light_block_rows(layout) if light else layout.block_rows
+        return reduce(merge, self.rows.map(job, label, size, merge, screen=screen))
+
+    def light_block_rows(self, layout: Layout) -> int:
+        """For a pass that writes no block out. Long blocks save the time spent on each column."""
+        if not (self.source.resident and kernel() == "native"):
+            return layout.block_rows
+        computed = sum(f.width for f in self.design.used if f.column is None)
+        rows = -(-self.source.n_rows // thread_count())
+        return max(min(rows, _COMPUTED_CELLS // max(computed, 16)), layout.block_rows)
 
     def values(self, block: Block) -> Values:
         """Of rows that were complete when they were chosen."""

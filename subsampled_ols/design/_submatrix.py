@@ -172,10 +172,11 @@ class Submatrix:
         """The pieces of X'WX, to be summed over blocks and passed to ``Layout.assemble``."""
         return self.sweep(grams=[weights]).grams[0]
 
-    def deferred(self) -> "Submatrix":
+    def deferred(self, *, grams: bool = True) -> "Submatrix":
         """The same block, whose ``times``, ``squares`` and ``response`` may wait for a ``sweep``.
 
         Use those only in arithmetic and NumPy's functions: they have none of an array's methods.
+        A wide block waits only if no ``grams`` will be asked for.
         """
         return self
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from subsampled_ols._helpers.caching import cached_property
-from subsampled_ols._helpers.linalg import weighted_gram
+from subsampled_ols._helpers.linalg import tall_product, weighted_gram
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._submatrix import Linear, Submatrix, Swept
@@ -45,4 +45,5 @@ class Whitening:
         coded, p = len(self.layout.coded), len(self.root)
         step = 1 + coded * (coded + 3) // 2
         parts = (pieces[first : first + step] for first in range(0, len(pieces), step))
-        return [self.root.T @ self.layout.assemble(part)[:p, :p] @ self.root for part in parts]
+        halves = (tall_product(self.layout.assemble(part)[:p, :p], self.root) for part in parts)
+        return [tall_product(half.T, self.root) for half in halves]

@@ -6,6 +6,8 @@ from subsampled_ols.fitting._fit import (
     Fit,
     Influence,
     SubsampleFit,
+    fit_exactly,
+    fit_refined,
     fit_sample,
     fit_subsample,
     leverage_weight,
@@ -19,3 +21,4 @@ from subsampled_ols.fitting._quantile import Quantile, QuantileEstimate
 from subsampled_ols.fitting._ridge import Ridge
 from subsampled_ols.fitting._unseen import are_labels, one_error
 from subsampled_ols.fitting.glm._glm import Glm
+from subsampled_ols.fitting.refining._refine import Refinement, pays

@@ -1,7 +1,7 @@
 """The interface of an estimator, and the simplest one."""
 
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from subsampled_ols._helpers.types import Array, Named
 from subsampled_ols.design import DesignData
 from subsampled_ols.fitting._estimate import Estimate, RowTerms
-from subsampled_ols.fitting._iteration import WhitenedRows
+from subsampled_ols.fitting._iteration import Sums, WhitenedRows
 from subsampled_ols.formula import Observed
 from subsampled_ols.sampling import Census, Population
 
@@ -89,7 +89,34 @@ class Estimator(ABC):
         return {}
 
 
-class LeastSquares(Estimator):
+class Smooth(Estimator):
+    """An estimator that minimises a smooth loss, and so can refine a sample's fit."""
+
+    name = "Smooth"
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the loss is convex, and finite for all coefficients."""
+        return True
+
+    @abstractmethod
+    def step_sums(self, observed: Observed, predictor: Array) -> Sums:
+        """The loss and Pearson's statistic; the residual; the curvature and any expected one."""
+
+    @abstractmethod
+    def completed(self, data: DesignData, estimate: Estimate, pearson: float) -> Estimate:
+        """A refined estimate with its scale, and whatever else this estimator keeps."""
+
+    def flat_predictor(self, observed: Observed, weight: Array) -> Array | float:
+        """A linear predictor that is about right on average, from which steps can start."""
+        return 0.0
+
+    def usual_scale(self, pearson: float) -> float:
+        """That of classical errors, from the mean of Pearson's statistic."""
+        return pearson
+
+
+class LeastSquares(Smooth):
     name = "OLS"
     linear = True
     census_covariance = "nonrobust"
@@ -103,6 +130,13 @@ class LeastSquares(Estimator):
         if isinstance(observed.weight, np.ndarray):
             residual *= observed.weight
         return RowTerms(residual, observed.weight, observed.weight)
+
+    def step_sums(self, observed: Observed, predictor: Array) -> Sums:
+        residual = (error := observed.y - predictor) * observed.weight
+        return Sums([(squares := residual * error) / 2, squares], residual, [observed.weight])  # type: ignore[list-item]
+
+    def completed(self, data: DesignData, estimate: Estimate, pearson: float) -> Estimate:
+        return replace(estimate, scale=float(pearson) / (data.n - data.design.p))
 
 
 def settings_of(estimator: Estimator) -> Named:

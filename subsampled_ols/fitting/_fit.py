@@ -14,9 +14,13 @@ from subsampled_ols.fitting._estimate import Estimate, RowTerms
 from subsampled_ols.fitting._estimator import Estimator
 from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, WhitenedRows
 from subsampled_ols.fitting._least_squares import weighted_leverage
+from subsampled_ols.fitting.refining._refine import Refinement, Refiner, pays
 from subsampled_ols.formula import AllRows, Design, Specification, evaluate, learn
-from subsampled_ols.sampling import Census, Sample, Subsample
+from subsampled_ols.sampling import Census, Population, Sample, Subsample
 from subsampled_ols.sources import Source
+
+_EXACT_BOUND = 2e-5  # in standard errors, from where one exact step is enough
+_FELL_BACK = "no sample was good enough to refine"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,7 @@ class Fit:
     estimate: Estimate
     stored_statistics: Mapping[str, float] = field(default_factory=dict, kw_only=True)
     stored_effects: Sequence[Array] = field(default=(), kw_only=True)
+    refinement: Refinement | None = field(default=None, kw_only=True)
 
     @property
     def design(self) -> Design:
@@ -199,15 +204,49 @@ def open_design(
 
 
 def fit_subsample(sample: Subsample, estimator: Estimator) -> SubsampleFit:
-    estimate = _solved(estimator, rows := HeldRows(sample))
+    estimate = _solved(
+        estimator, rows := HeldRows(sample, for_errors=estimator.linear and sample.at_hand)
+    )
     whitened = rows.z if estimate.score_root is rows.base.root else None
     return SubsampleFit.of(sample, estimator, estimate, whitened)
 
 
-def fit_sample(sample: Sample, estimator: Estimator) -> Fit:
+def fit_sample(sample: Sample, estimator: Estimator, start: Array | None = None) -> Fit:
+    """All the rows of a wide design are approached by cheap steps, unless there is a ``start``."""
     if isinstance(sample, Subsample):
         return fit_subsample(sample, estimator)
-    return Fit(sample, estimator, _solved(estimator, StreamedRows(sample.all_rows("FULL"))))
+    population = sample.all_rows("FULL")
+    if start is None and not estimator.linear and pays(population.data, estimator):
+        start = Refiner(population.data, estimator, 0).approach(_EXACT_BOUND)
+    return Fit(sample, estimator, _solved(estimator, StreamedRows(population, start)))
+
+
+def fit_refined(
+    population: Population,
+    estimator: Estimator,
+    first: Subsample | None,
+    seed: int,
+    kind: str,
+    *,
+    clustered: bool,
+) -> Fit:
+    """From a first sample, or a uniform one, with the meat of this kind. It is exact if need be."""
+    refiner = Refiner(population.data, estimator, seed)
+    if (found := refiner.refine(first, kind, clustered=clustered)) is not None:
+        census = Census.refined(population, seed)
+        return Fit(census, estimator, found[0], refinement=found[1])
+    return fit_exactly(population, estimator, _FELL_BACK, refiner.beta)
+
+
+def fit_exactly(
+    population: Population, estimator: Estimator, why: str, start: Array | None = None
+) -> Fit:
+    """In place of a refined fit."""
+    census, remark = (
+        Census.of(population),
+        f"This is the exact fit, at a distance of 0, since {why}.",
+    )
+    return fit_sample(replace(census, remarks=[*census.remarks, remark]), estimator, start)
 
 
 def _solved(estimator: Estimator, rows: WhitenedRows) -> Estimate:

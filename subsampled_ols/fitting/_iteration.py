@@ -76,9 +76,9 @@ class WhitenedRows(ABC):
 class HeldRows(WhitenedRows):
     sample: Subsample
 
-    def __init__(self, sample: Subsample) -> None:
+    def __init__(self, sample: Subsample, *, for_errors: bool = False) -> None:
         self.sample = sample
-        self.base, self.z = of_subsample(sample)
+        self.base, self.z = of_subsample(sample, for_errors=for_errors)
         weight, frequency = (sample.draw.weight * k for k in (sample.prior, sample.frequency))
         self.observed = Observed(sample.y, weight, sample.offset, frequency)
 
@@ -91,9 +91,9 @@ class HeldRows(WhitenedRows):
 
 
 def _on_block(
-    whitening: Whitening, line: Linear, summand: Summand, block: Submatrix
+    whitening: Whitening, line: Linear, summand: Summand, light: bool, block: Submatrix
 ) -> list[Array]:
-    block = block.deferred()
+    block = block.deferred(grams=not light)
     with np.errstate(all="ignore"):
         numbers, residual, curvatures = summand(block.observed, block.times(line))
         gradients = [] if residual is None else [residual]
@@ -101,21 +101,25 @@ def _on_block(
     return [swept.sums, sum(swept.gradients, np.zeros(block.layout.width)), *pieces]
 
 
-def _swept(data: DesignData, whitening: Whitening, beta: Array, summand: Summand) -> Totals:
+def _swept(
+    data: DesignData, whitening: Whitening, beta: Array, summand: Summand, *, light: bool = False
+) -> Totals:
     layout, root = whitening.layout, whitening.root
-    job = partial(_on_block, whitening, Linear(layout, beta), summand)
-    numbers, gradient, *pieces = data.fold(layout, job, add_pieces, "Fitting")
+    job = partial(_on_block, whitening, Linear(layout, beta), summand, light)
+    numbers, gradient, *pieces = data.fold(layout, job, add_pieces, "Fitting", light=light)
     return Totals(numbers, gradient[: len(root)] @ root, whitening.grams(pieces))
 
 
 def totals_at(data: DesignData, beta: Array, summand: Summand) -> Totals:
-    """A pass at these coefficients, in the coordinates of β. It needs no factor of the design."""
-    return _swept(data, Whitening(data.design, np.eye(len(beta)), careful=False), beta, summand)
+    """A pass at these coefficients, with no curvature. It needs no factor of the design."""
+    whitening = Whitening(data.design, np.eye(len(beta)), careful=False)
+    return _swept(data, whitening, beta, summand, light=True)
 
 
 class StreamedRows(WhitenedRows):
-    def __init__(self, population: Population) -> None:
-        self.sample = Census.of(population)
+    def __init__(self, population: Population, start: Array | None = None) -> None:
+        """``start`` holds coefficients that are known to be near the solution."""
+        self.sample, self.start = Census.of(population), start
         self.base = of_census(self.sample)
         self.data, self.exact = population.data, population.least_squares()
 

@@ -18,6 +18,8 @@ from subsampled_ols.errors import DataError
 from subsampled_ols.fitting._estimate import Estimate
 from subsampled_ols.sampling import Census, Subsample
 
+_FEWEST_SINGLE = 800  # columns
+
 
 @dataclass(frozen=True)
 class Bread:
@@ -27,6 +29,7 @@ class Bread:
     aliased: Array
     alias_null: Array
     sample_null: Array
+    solution: Solution
 
     @classmethod
     def of(cls, sample: Subsample, weight: Array) -> Self:
@@ -43,7 +46,13 @@ class Bread:
                 f"The sample has {len(weight):,} distinct rows of rank {solution.rank}, which "
                 "leaves nothing to estimate the error from. Raise r, or use replace=False."
             )
-        return cls(root, aliased, alias_null, null)
+        return cls(root, aliased, alias_null, null, solution)
+
+    def suits_single(self) -> bool:
+        """Whether the columns are nearly unrelated, and far from the limits of single precision."""
+        squares = np.square(self.solution.upper).sum(axis=0)
+        inflation = np.square(self.solution.root).sum(axis=1) * squares
+        return bool(inflation.max() < 100 and 1e-20 < squares.min() <= squares.max() < 1e30)
 
 
 def _factor(sample: Subsample, weight: Array, columns: Array | slice) -> Solution:
@@ -99,16 +108,23 @@ def of_census(census: Census) -> Estimate:
     )
 
 
-def of_subsample(sample: Subsample) -> tuple[Estimate, Array]:
-    """The paper's sampling estimator, (X'WX)⁻¹X'Wy, and the rows times its root."""
+def of_subsample(sample: Subsample, *, for_errors: bool = False) -> tuple[Estimate, Array]:
+    """The paper's sampling estimator, (X'WX)⁻¹X'Wy, and the rows times its root.
+
+    If those rows serve only ``for_errors``, single precision halves the time of a very wide fit.
+    It costs the errors nothing before their seventh digit, and the estimate nothing at all.
+    """
     y, weight = sample.y, sample.draw.weight * sample.prior
     bread = Bread.of(sample, weight)
-    whitened, targets = tall_product(sample.x, bread.root), np.array([y, np.ones_like(y)])
-    solved = (targets * weight) @ whitened
-    left = targets - solved @ whitened.T
-    step = (left * weight) @ whitened  # one refinement recovers what Cholesky lost
+    single = for_errors and sample.design.p >= _FEWEST_SINGLE and bread.suits_single()
+    whitened = tall_product(sample.x, bread.root, np.float32 if single else np.float64)
+    basis, change = (sample.x, bread.root) if single else (whitened, np.eye(whitened.shape[1]))
+    targets = np.array([y, np.ones_like(y)])
+    solved = (targets * weight) @ basis @ change
+    left = targets - solved @ change.T @ basis.T
+    step = (left * weight) @ basis @ change  # one refinement recovers what Cholesky lost
     solved += step
-    squares = np.square(left - step @ whitened.T)
+    squares = np.square(left - step @ change.T @ basis.T)
     spans_ones = not sample.unreachable and squares[1] @ weight < 1e-10 * weight.sum()
     centred = y - np.average(y, weights=weight) if spans_ones else y
     kept = 1 - weighted_leverage(whitened, weight)
@@ -116,7 +132,10 @@ def of_subsample(sample: Subsample) -> tuple[Estimate, Array]:
     estimate = Estimate(
         bread.root @ solved[0],
         solved[0],
-        **vars(bread),
+        bread.root,
+        bread.aliased,
+        bread.alias_null,
+        bread.sample_null,
         constant=solved[1] if spans_ones else None,
         scale=variance(squares[0] * sample.prior, sample.draw.weight, kept),
         spread=float(centred**2 @ weight / sample.draw.weight.sum()),

@@ -31,3 +31,4 @@ from subsampled_ols.inference.selections._population_form import (
     wants_population_meat,
 )
 from subsampled_ols.inference.selections._proxy import measurements_saved
+from subsampled_ols.inference.selections._refined import meat_for

@@ -13,10 +13,12 @@ from subsampled_ols.inference.selections._all_rows import AllRows
 from subsampled_ols.inference.selections._draw import Draw
 from subsampled_ols.inference.selections._plan import Plan, WholeClusters
 from subsampled_ols.inference.selections._proxy import Corrected, CorrectedClusters
+from subsampled_ols.inference.selections._refined import Refined
 from subsampled_ols.inference.selections._share import DrawnShare, Share
 
 SELECTIONS: dict[tuple[str, ...], type[Selection]] = {
     ("FULL",): AllRows,
+    ("refined",): Refined,
     ("sample",): Draw,
     ("share", "FULL"): Share,
     ("share", "sample"): DrawnShare,
@@ -41,8 +43,12 @@ def infer(fit: Fit, request: Request) -> Inference:
     require_supported(fit.features | asked)
     if request.kind in CLUSTERED and not request.clusters:
         raise no_groups()
-    request = (selection := selection_of(fit)).prepared(request)
+    if better := (selection := selection_of(fit)).better_fit(request, None):
+        return infer(better, request)
+    request = selection.prepared(request)
     covariance = selection.covariance(replace(request, kind=request.used_kind))
+    if better := selection.better_fit(request, covariance):
+        return infer(better, request)
     return inference_of(selection, request, covariance)
 
 

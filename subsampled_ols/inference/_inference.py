@@ -37,6 +37,10 @@ class Selection(ABC):
     def __init__(self, fit: Fit) -> None:
         self.fit, self.influences = fit, self.kind_of_influences(fit)
 
+    def better_fit(self, request: Request, covariance: Covariance | None) -> Fit | None:
+        """Another fit, if this one cannot serve the request, or its covariance once known."""
+        return None
+
     def prepared(self, request: Request) -> Request:
         """The request, with whatever the covariance needs from further passes over the data."""
         return request

@@ -20,6 +20,7 @@ class PopulationMeat:
     per_draw: Array  # Σ u² xx'/π over the rows that are not certain
     plain: Array  # Σ u² xx' over the same rows
     curvature: Array  # Σ v xx' over all rows, if known; the sample's own is I
+    gradient: Array | None = None  # Σ u x at the sample's estimate, if the pass gave it
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class Covariance:
     understated: Sequence[int] = ()  # the coefficients that this shortfall affects most
     replaced: Array | None = None  # the HC3 for which the default took the population form
     eventless: Sequence[int] = ()  # the coefficients whose rows have no residuals at all
+    hidden: Sequence[int] = ()  # those that are significant in all the rows, but not here
 
 
 def features_of(kind: str | None, target: str | None, ways: int) -> set[str | None]:

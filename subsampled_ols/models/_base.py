@@ -16,7 +16,7 @@ from subsampled_ols._helpers.threads import blas_threads_for
 from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Seed
 from subsampled_ols.design import from_arrays
 from subsampled_ols.errors import InputTypeError, _TooFewRowsError
-from subsampled_ols.fitting import Estimator, fit_sample, open_design
+from subsampled_ols.fitting import Estimator, open_design
 from subsampled_ols.formula import Extras, Specification
 from subsampled_ols.inference import Inference, InferenceOptions, analyse
 from subsampled_ols.interop import StatsmodelsModel
@@ -135,6 +135,7 @@ class BaseModel(StatsmodelsModel, Generic[R]):
         margin: Mapping[str, float] | None = None,
         target: str | None = None,
         replace: bool = True,
+        refine: bool = False,
         cov_type: str | None = None,
         groups: PerRow | None = None,
         cov_kwds: Named | None = None,
@@ -153,7 +154,7 @@ class BaseModel(StatsmodelsModel, Generic[R]):
 
         Parameters
         ----------
-        method, r, replace, rng
+        method, r, replace, refine, rng
             How the rows are drawn, as in ``smols``.
         fraction, margin
             How much of the data to read, as in ``smols``. A model that was made from a fraction
@@ -184,7 +185,7 @@ class BaseModel(StatsmodelsModel, Generic[R]):
         refuse_options(unsupported, self.fit)
         draw, reuse = self._population.segments, fraction is None and margin is None
         if draw.fraction < 1 and reuse:  # a model of a share of the data keeps to that share
-            whole, rng = str(method).upper() == "FULL", draw.seed if rng is None else rng
+            whole, rng = refine or str(method).upper() == "FULL", draw.seed if rng is None else rng
             given.update(fraction=1.0 if whole else draw.fraction, rng=rng)
             reuse = not whole and isinstance(rng, int) and rng == draw.seed
         sampling, inference = checked_options(given)
@@ -230,7 +231,7 @@ def _inference(
     design = population.data.design
     design.require_response()
     with blas_threads_for(design.p):
-        sample = sampling.sample(population, estimator, options)
-        if sample.exact and sampling.share:  # it has no error about itself
+        fit = sampling.fit(population, estimator, options)
+        if fit.sample.exact and sampling.share:  # it has no error about itself
             options = dataclasses.replace(options, target="beta0")
-        return analyse(fit_sample(sample, estimator), options)
+        return analyse(fit, options)

@@ -127,6 +127,7 @@ def smglm(
     margin: Mapping[str, float] | None = None,
     target: str | None = None,
     replace: bool = True,
+    refine: bool = False,
     cov_type: str | None = None,
     groups: PerRow | None = None,
     cov_kwds: Named | None = None,
@@ -184,6 +185,8 @@ def smglm(
         How the rows are drawn, as in ``smols``.
     fraction, margin, storage_options
         How much of the data to read, and from where, as in ``smols``.
+    refine
+        As in ``smols``. For a GLM it pays from about 50 numeric columns on.
     cov_type, groups, cov_kwds, use_t, subset, proxy, population, missing, progress, read_options
         As in ``smols``.
 

@@ -192,6 +192,7 @@ def smols(
     margin: Mapping[str, float] | None = None,
     target: str | None = None,
     replace: bool = True,
+    refine: bool = False,
     cov_type: str | None = None,
     groups: PerRow | None = None,
     cov_kwds: Named | None = None,
@@ -246,6 +247,10 @@ def smols(
         to ``"beta0"``.
     replace
         False draws exactly r distinct rows, by priority sampling.
+    refine
+        Move from the sample to the exact estimate, to within 0.1 standard errors, by cheap passes
+        over all rows. It pays for wide models, and gives the exact fit where that is as quick.
+        The target is then ``"beta0"``, and the errors are HC0 unless another type is named.
     cov_type
         HC0 to HC3, ``"nonrobust"``, ``"population"``, ``"asymptotic"``, ``"cluster"`` or
         ``"CR3"``. By default ``"nonrobust"`` for FULL. For a sample it is HC3, or

@@ -1,6 +1,7 @@
 """How to sample: the options, checked before any data are read, and the sample they ask for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 from subsampled_ols._helpers.checks import (
@@ -14,12 +15,13 @@ from subsampled_ols._helpers.threads import memory_limit
 from subsampled_ols._helpers.types import Named, Seed
 from subsampled_ols.design import Layout
 from subsampled_ols.errors import OptionError
-from subsampled_ols.fitting import Estimator
+from subsampled_ols.fitting import Estimator, Fit, fit_exactly, fit_refined, fit_sample, pays
 from subsampled_ols.formula import Design, Extras
 from subsampled_ols.inference import (
     CLUSTERED,
     InferenceOptions,
     features_of,
+    meat_for,
     no_groups,
     population_summand,
     wants_population_meat,
@@ -47,15 +49,29 @@ class SamplingOptions:
     replace: bool
     seed: int
     share: ShareOptions
+    refine: bool
 
     @classmethod
     def check(
-        cls, scoring: ScoringOptions, share: ShareOptions, r: int | None, replace: bool, rng: Seed
+        cls,
+        scoring: ScoringOptions,
+        share: ShareOptions,
+        r: int | None,
+        replace: bool,
+        rng: Seed,
+        refine: bool,
     ) -> Self:
         if scoring.method == "FULL" and r is not None:
             raise OptionError("FULL uses every row. Leave out r, or name a sampling method.")
         r = None if r is None else check_rows("r", r)
-        return cls(scoring, r, check_flag("replace", replace), seed_from(rng), share)
+        return cls(
+            scoring,
+            r,
+            check_flag("replace", replace),
+            seed_from(rng),
+            share,
+            check_flag("refine", refine),
+        )
 
     @property
     def _is_default(self) -> bool:
@@ -70,6 +86,10 @@ class SamplingOptions:
         self, estimator: Estimator, inference: InferenceOptions, plan: Sample | None = None
     ) -> set[str | None]:
         """All that a call is known to ask for, in the words of what cannot be combined."""
+        if self.refine:  # however its first sample is drawn, it ends with all the rows
+            asked = features_of(inference.kind, inference.target, len(inference.groups))
+            rows = {"refined", *(plan.selection if plan else ["data"]), *self.share.features}
+            return {*estimator.features, *rows, *asked}
         scoring, usual = self.scoring, METHODS.get(self.scoring.method, METHODS["UNIF"]).target
         target = inference.target or (plan.default_target if plan else usual)
         drawn = not (self.uses_rows_read or plan or self._may_fit_all(inference))
@@ -86,6 +106,22 @@ class SamplingOptions:
     def _may_fit_all(self, inference: InferenceOptions) -> bool:
         """Whether small data would be fitted whole."""
         return self.scoring.method == "auto" and self.r is None and inference.target != "ols"
+
+    def fit(self, population: Population, estimator: Estimator, inference: InferenceOptions) -> Fit:
+        if not self.refine:
+            return fit_sample(self.sample(population, estimator, inference), estimator)
+        if self.uses_rows_read:
+            return fit_sample(Census.of(population), estimator)
+        cheaper = partial(fit_exactly, population, estimator, "that is as quick here as refining")
+        if inference.kind == "CR3" or not pays(population.data, estimator):
+            return cheaper()
+        first = None
+        if not self._is_default:
+            first = self.sample(population, estimator, replace(inference, kind="nonrobust"))
+        if isinstance(first, Census) or (estimator.linear and population.is_factored):
+            return cheaper()
+        kind, clustered = meat_for(inference.kind), bool(inference.groups)
+        return fit_refined(population, estimator, first, self.seed, kind, clustered=clustered)
 
     def sample(
         self, population: Population, estimator: Estimator, inference: InferenceOptions
@@ -112,7 +148,8 @@ class SamplingOptions:
         r = self.r or default_size(data.n, p)
         check_size(r, p, None if self.replace else data.n)
         summand = population_summand(population, scheme, estimator) if checked else None
-        return DrawnSample.of(population, scheme, r, self.replace, self.seed, summand)
+        sample = DrawnSample.of(population, scheme, r, self.replace, self.seed, summand)
+        return replace(sample, unasked=free and not self.share)
 
 
 def _require_room(design: Design, r: int) -> None:
@@ -140,9 +177,11 @@ def checked_options(given: Named) -> tuple[SamplingOptions, InferenceOptions]:
     )
     share = ShareOptions.check(*pick("fraction margin"))
     inference = InferenceOptions.check(*pick("target cov_type groups cov_kwds use_t"))
+    if given["refine"] and inference.kind is None:
+        inference = replace(inference, kind="HC0")
     if inference.kind in CLUSTERED and not inference.groups:
         raise no_groups()
-    return SamplingOptions.check(scoring, share, *pick("r replace rng")), inference
+    return SamplingOptions.check(scoring, share, *pick("r replace rng refine")), inference
 
 
 def extras_of(given: Named) -> Extras:

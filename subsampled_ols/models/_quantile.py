@@ -97,6 +97,7 @@ def smquantreg(
     margin: Mapping[str, float] | None = None,
     target: str | None = None,
     replace: bool = True,
+    refine: bool = False,
     cov_type: str | None = None,
     groups: PerRow | None = None,
     cov_kwds: Named | None = None,
@@ -132,6 +133,8 @@ def smquantreg(
         Each row's loss is multiplied by its weight.
     method, r, replace, rng, scores, shrinkage, leverage_mix, certain_leverage, focus
         How the rows are drawn, as in ``smols``.
+    refine
+        True gives the exact fit, which is as quick for a quantile.
     residual_aware
         Must be False, since only the sign of a residual counts for a quantile.
     fraction, margin, storage_options

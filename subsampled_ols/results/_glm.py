@@ -26,7 +26,6 @@ from subsampled_ols.results._prediction import (
     own_observed,
 )
 from subsampled_ols.results._summary import SummaryParts, cost_of_sampling
-from subsampled_ols.sampling import Subsample
 from subsampled_ols.sources import computed, open_source
 
 if TYPE_CHECKING:
@@ -468,10 +467,6 @@ class SubsampledGLMResults(BaseResults):
         remarks = [named] if binary else []
         if "trials" in self._fit.design.extras:
             remarks = ["The response's two columns are read as numbers of successes and failures."]
-        if (
-            isinstance(sample, Subsample)
-            and sample.scheme.uses_leverage
-            and sample.scores == "exact"
-        ):
-            remarks += cost_of_sampling(self._inference)
+        exact_scores = sample.scheme.uses_leverage and sample.scores == "exact"
+        remarks += cost_of_sampling(self._inference, as_fast=exact_scores)
         return SummaryParts("GLM", "GLM regression", lines, remarks=remarks)

@@ -13,7 +13,7 @@ from subsampled_ols._helpers.linalg import variances
 from subsampled_ols._helpers.messages import counted
 from subsampled_ols._helpers.types import Array, Terms
 from subsampled_ols.errors import OptionError
-from subsampled_ols.fitting import CorrectedFit
+from subsampled_ols.fitting import CorrectedFit, pays
 from subsampled_ols.formula import columns_named
 from subsampled_ols.inference import (
     CLUSTERED,
@@ -38,6 +38,9 @@ _ABOUT = {
     "full": "Intervals and tests are about the estimate from all rows: they allow for the sampling "
     "of rows, not for the noise in the data.",
     "FULL": "Intervals and tests are about the true coefficients; every complete row was used.",
+    "refined": "Every complete row was used, by way of a sample. Each estimate lies within the "
+    "distance bound of the exact fit's. The standard errors come from the sample, and lie within "
+    "a tenth of the exact ones.",
     "absorbed": "Intervals and tests are about the true slopes. Every complete row was used, "
     "except singletons: those that are alone in a level of an absorbed factor.",
 }
@@ -96,6 +99,10 @@ def _what_was_done(results: "BaseResults", response: str) -> list[tuple[str, str
             ("Fraction read", f"{draw.fraction:.3g}"),
             ("Complete rows read", f"{sample.n:,}"),
         ]
+    if refinement := results._fit.refinement:
+        bound = f"{math.ceil(refinement.bound * 1000) / 1000:.3f} std err"
+        lines += [("Passes", str(refinement.passes)), ("Distance bound", bound)]
+        return [*lines, ("Seed", str(sample.seed))]
     if not isinstance(sample, Subsample):
         return lines + [("Seed", str(draw.seed))] * sample.partial
     return [
@@ -131,21 +138,24 @@ def _clusters_cost_little(inference: Inference, sample: Subsample) -> bool:
     return one_way and sample.scheme.uses_leverage and 0 < (clusters or 0) < sample.r / 4
 
 
-def cost_of_sampling(inference: Inference) -> list[str]:
-    sample = inference.fit.sample
-    if sample.partial or not (isinstance(sample, Subsample) and sample.full_as_fast):
+def cost_of_sampling(inference: Inference, *, as_fast: bool = True) -> list[str]:
+    """``as_fast`` is False where the exact fit takes longer even if least squares' would not."""
+    sample, estimator = inference.fit.sample, inference.fit.estimator
+    if sample.partial or not isinstance(sample, Subsample):
         return []
-    if inference.request.kind in CLUSTERED and not _clusters_cost_little(inference, sample):
+    advice = "method='FULL' would be about as fast here, and its"
+    if sample.at_hand and pays(sample.all_rows("The summary").data, estimator):
+        advice = "refine=True would reach the exact estimate in a few cheap passes, and its"
+    elif not (as_fast and sample.full_as_fast) or (
+        inference.request.kind in CLUSTERED and not _clusters_cost_little(inference, sample)
+    ):
         return []
     sampling, data = (variances(inference.fit.coefficients[1], part) for part in inference.parts)
     ratios = np.sqrt(1 + sampling[data > 0] / data[data > 0])
     if not len(ratios) or ratios.max() < 1.05:
         return []
     span = " to ".join(dict.fromkeys(f"{value:,.1f}" for value in (ratios.min(), ratios.max())))
-    return [
-        "method='FULL' would be about as fast here, and its errors about the true coefficients "
-        f"would be {span} times smaller."
-    ]
+    return [f"{advice} errors about the true coefficients would be {span} times smaller."]
 
 
 def _on_proxy(fit: CorrectedFit, inference: Inference) -> list[str]:
@@ -192,6 +202,8 @@ def _with_and_without(
 def _notes(inference: Inference, own: SummaryParts, warnings: Sequence[str]) -> list[str]:
     sample = inference.fit.sample
     notes = [_ABOUT["absorbed" if sample.design.absorbed else "FULL"]]
+    if inference.fit.refinement:
+        notes = ["Intervals and tests are about the true coefficients.", _ABOUT["refined"]]
     if isinstance(sample, Subsample):
         estimates = any(name.endswith("(est.)") for name in own.measures)
         notes = [_ABOUT[inference.target], _how_drawn(sample, estimates)]

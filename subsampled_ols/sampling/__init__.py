@@ -33,5 +33,6 @@ from subsampled_ols.sampling.scoring._scores import (
     Scored,
     Scorer,
     leverage_map,
+    random_directions,
     residual_map,
 )

@@ -42,6 +42,11 @@ class Population:
             self._solution = solution
         return self._solution
 
+    @property
+    def is_factored(self) -> bool:
+        """Whether ``least_squares`` would need no pass."""
+        return self._solution is not None
+
     def gram_inverse(self) -> GramInverse:
         exact, n = self.least_squares(), self.data.n
         coefficients, sigma = None, 0.0

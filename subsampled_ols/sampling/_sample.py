@@ -41,7 +41,7 @@ class Sample:
     # If only some segments were read, then n and ``population`` are those of the rows read.
     segments: SegmentDraw = field(default_factory=SegmentDraw)
     remarks: Sequence[str] = ()  # for the summary
-    chosen_as: str = "FULL"  # or "sample", "plan" or "whole clusters"
+    chosen_as: str = "FULL"  # or "refined", "sample", "plan" or "whole clusters"
     supplied: bool = False  # whether it was drawn elsewhere, so that it has no seed
 
     @property
@@ -56,7 +56,7 @@ class Sample:
     @property
     def exact(self) -> bool:
         """Whether these are all the rows there are."""
-        return self.selection == ("FULL",)
+        return self.selection in (("FULL",), ("refined",))
 
     @property
     def default_target(self) -> str:
@@ -106,6 +106,12 @@ class Census(Sample):
         population.least_squares()  # its pass counts the complete rows
         return cls(method="FULL", r=population.data.n, **_described(population))
 
+    @classmethod
+    def refined(cls, population: Population, seed: int) -> Self:
+        """For a fit that used all the rows, but never factored them."""
+        described = _described(population)
+        return cls(method="REFINED", chosen_as="refined", r=described["n"], seed=seed, **described)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Subsample(Sample):
@@ -123,6 +129,7 @@ class Subsample(Sample):
     full_as_fast: bool = False  # whether the exact fit would have cost about the same
     units: Array | None = None  # each row's cluster from 0 up, if whole clusters were drawn
     measured: Sequence[str] = ()  # the columns that were added to a plan's rows later
+    unasked: bool = False  # whether the user named neither a method nor r
     at_hand: ClassVar[bool] = False  # whether the response of every other row can be read
 
     @property

@@ -48,7 +48,7 @@ def _from_version_3(state: Stored) -> Stored:
         chosen_as = "plan" if rows.get("units") is None else "whole clusters"
     remarks = segments["remarks"] if segments else ()
     return (
-        {"absorbed": None, "segments": None, "deletions": None}
+        {"absorbed": None, "segments": None, "deletions": None, "refinement": None}
         | state
         | {
             "estimate": estimate,

@@ -8,6 +8,7 @@ from subsampled_ols.fitting import (
     Correction,
     Fit,
     Influence,
+    Refinement,
     SubsampleFit,
     estimator_from,
     settings_of,
@@ -44,7 +45,7 @@ _ROWS = Schema(Subsample, "index x y prior offset full_as_fast").added(
 _COVARIANCE = Schema(
     Covariance,
     "kind total parts clusters effective_clusters shortfall understated replaced eventless",
-)
+).added(hidden=())
 _OPTIONS = Schema(Request, "use_t use_correction df_correction")
 _CONTROL = Schema(Influence, "whitened residual leverage variance")
 _CORRECTION = Schema(Correction, "step").added(
@@ -55,6 +56,7 @@ _SEGMENTS = Schema(SegmentDraw, "read total unit seed growth cautions levels_unr
 )
 _DELETIONS = Schema(Deletions, "steps kind alone too_skewed")
 _ABSORBED = Schema(Absorbed, "slack noise singletons total weight").added(redundant=())
+_REFINEMENT = Schema(Refinement, "passes bound kind meat leak")
 _MEAT = Schema(PopulationMeat, "sampling data per_draw plain curvature")
 
 
@@ -115,6 +117,7 @@ def to_state(inference: Inference) -> Stored:
         "estimator": settings_of(fit.estimator),
         "estimate": vars(fit.estimate),
         "statistics": dict(fit.statistics),
+        "refinement": fit.refinement and _REFINEMENT.write(fit.refinement),
         "sample": rows,
         "target": request.target,
         "covariance": _COVARIANCE.write(inference.settled),
@@ -159,6 +162,7 @@ def _read_fit(state: Stored) -> Fit:
         if absorbed := state["absorbed"]:
             shared["design"] = replace(shared["design"], absorbed=_read_absorbed(absorbed))
         kept = {
+            "refinement": state["refinement"] and _REFINEMENT.read(state["refinement"]),
             "stored_statistics": state["statistics"],
             "stored_effects": absorbed["values"] if absorbed else (),
         }

@@ -40,6 +40,7 @@ ESTIMATORS = {
 }
 FROM_DATA = {
     "FULL": {"method": "FULL"},
+    "refined": {"method": "RL", "r": 400, "refine": True},  # so narrow that it is exact
     "sample": {"method": "RL", "r": 400},
     "share": {"fraction": 0.5},
     "drawn share": {"fraction": 0.5, "method": "RL", "r": 400},
@@ -75,7 +76,7 @@ def sources(tmp_path_factory):
 
 def advice(estimator, rows, kind, ways):
     """Words from the refusal that a cell should get; None if it should work."""
-    if estimator == "effects" and rows != "FULL":
+    if estimator == "effects" and rows not in ("FULL", "refined"):
         return r"\+ C\(region\)"
     if estimator == "effects" and kind in ("HC2", "HC3", "population", "asymptotic", "CR3"):
         return "Use cov_type='(HC1|cluster)'"

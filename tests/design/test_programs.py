@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from subsampled_ols import DataError, smols
-from subsampled_ols.design import Layout, _native, build
+from subsampled_ols import DataError, SubsampledOLS, smols
+from subsampled_ols.design import Layout, Linear, _native, build
 from subsampled_ols.design._deferred import Deferred
 from subsampled_ols.design._program import Instruction, Op
 from subsampled_ols.design._steps import Steps
@@ -187,3 +187,29 @@ def test_arrays_of_the_wrong_size_are_refused(op, shapes):
         for step in np.eye(len(shape), dtype=int):
             with pytest.raises(ValueError, match="wrong"):
                 call([*shapes[:place], shape - step, *shapes[place + 1 :]])
+
+
+@pytest.mark.parametrize("rows", [5, 1024, 2500])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_wide_columns_that_are_read_in_place_give_numpys_products(rows, gaps):
+    rng = np.random.default_rng(rows)
+    data = {f"x{j}": rng.normal(size=rows + 1)[1:] for j in range(61)}
+    data |= {"x1": data["x1"] + 50, "x2": data["x2"].astype("f4"), "g": rng.integers(7, size=rows)}
+    data["x3"][2::1500] = np.nan if gaps else 0.0
+    formula = "x0 ~ " + " + ".join(list(data)[1:-1]) + " + x4:x5 + C(g)"
+    found = SubsampledOLS.from_formula(formula, data)._population.data
+    layout, matrix = Layout(found.design, response=True), rng.normal(size=(found.design.p, 18))
+
+    def job(block):
+        x = build_dense(block)
+        block = block.deferred(grams=False)
+        images = block.times(Linear(layout, matrix))
+        swept = block.sweep(rows=[images[:, 3], images[:, 17]], gradients=[block.response])
+        assert_allclose(np.transpose(swept.rows), x[:, :-1] @ matrix[:, [3, 17]], atol=1e-10)
+        assert_allclose(swept.gradients[0], x[:, -1] @ x, atol=1e-9)
+        return len(x)
+
+    def build_dense(block):
+        return np.array(build(Layout(found.design, response=True, dense=True), block._values).dense)
+
+    assert found.fold(layout, job, int.__add__, "Test") == rows - gaps * len(range(2, rows, 1500))

@@ -14,8 +14,11 @@ typedef ptrdiff_t Size;
 
 enum {
     MOST_ROWS = 256,  /* in a tile */
+    LONG_ROWS = 1024, /* in a tile whose columns are read in place */
     ROUND_ROWS = 32,  /* a tile is padded with zeros to a multiple of this */
     PANEL = 4,        /* columns of a result that are worked out together */
+    STREAMS = 8,      /* columns that are read in place together */
+    MANY = 16,        /* columns of a result that are then worked out together */
     LINE = 64,        /* bytes in a line of the cache */
     MOST_LANES = 8,   /* doubles in the widest vector */
     RUN_ROWS = 2048,  /* of X v at a time, where no tile is needed */
@@ -52,8 +55,8 @@ typedef struct { const char **first, **next, **end, **limit; } Lines;
 
 /* Where a tile's rows stand, counted from its first, if some between them are incomplete. */
 typedef struct {
-    Size offsets[MOST_ROWS];
-    Size broken[MOST_ROWS], n_broken; /* the first rows of the vectors that span a gap */
+    Size offsets[LONG_ROWS];
+    Size broken[LONG_ROWS], n_broken; /* the first rows of the vectors that span a gap */
 } Gaps;
 
 typedef struct {
@@ -73,6 +76,10 @@ typedef struct {
     Size capacity, stride, first, rows, padded, next;
     Size screened; /* the rows that SCREEN has listed */
     Lines ahead;
+
+    /* Only if columns may be read in place: where each starts in this tile, and which may not. */
+    const double **columns;
+    uint8_t *copied;
 } Block;
 
 /* _program.py lists these in the same order, and says what each does. */

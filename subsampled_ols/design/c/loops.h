@@ -162,9 +162,53 @@ FUNCTION void NAMED(stored_times)(Block *b, const double *v, double *out) {
     }
 }
 
+/* Columns that are read in place come straight from memory, STREAMS at a time from top to bottom.
+ * Past the last column, that one is repeated, and left out by the caller. */
+INLINE void NAMED(streams)(Block *b, Size j, const NAMED(Unaligned) **columns) {
+    for (int c = 0; c < STREAMS; c++) columns[c] = UNALIGNED(b->columns[least(j + c, b->width - 1)]);
+}
+
+/* `count` is known when compiling. */
+INLINE void NAMED(image_in_place)(Block *b, const Instruction *step, Size k, const int count) {
+    double *out = slot(b, step->target + k);
+    const Size stride = b->stride, vectors = b->padded / LANES;
+    memset(out, 0, count * stride * sizeof(double));
+    for (Size j = 0; j < b->width; j += STREAMS) {
+        const NAMED(Unaligned) *columns[STREAMS];
+        double factors[MANY][STREAMS];
+        NAMED(streams)(b, j, columns);
+        for (int m = 0; m < count; m++)
+            for (int c = 0; c < STREAMS; c++) factors[m][c] = j + c < b->width ? row(step->matrix, k + m)[j + c] : 0;
+        for (Size i = 0; i < vectors; i += 2) {
+            Vector x[2][STREAMS];
+            for (int c = 0; c < STREAMS; c++) x[0][c] = columns[c][i], x[1][c] = columns[c][i + 1];
+            for (int m = 0; m < count; m++) {
+                Vector *sums = VECTORS(out + m * stride) + i, first = sums[0], second = sums[1];
+                for (int c = 0; c < STREAMS; c++) first += x[0][c] * factors[m][c], second += x[1][c] * factors[m][c];
+                sums[0] = first, sums[1] = second;
+            }
+        }
+    }
+}
+
+FUNCTION void NAMED(transposed_in_place)(Block *b, const Vector *u, double *out) {
+    /* The last columns were read last, so they are likeliest to be in the cache still. */
+    for (Size j = (b->width - 1) / STREAMS * STREAMS; j >= 0 && b->width; j -= STREAMS) {
+        const NAMED(Unaligned) *x[STREAMS];
+        Vector sums[STREAMS] = {{0}};
+        NAMED(streams)(b, j, x);
+        for (Size i = 0; i < b->padded / LANES; i++)
+            for (int c = 0; c < STREAMS; c++) sums[c] += x[c][i] * u[i];
+        for (int c = 0; c < STREAMS && j + c < b->width; c++) out[j + c] += NAMED(total)(sums + c);
+    }
+}
+
 /* A row of `tables` holds, for each coded term in turn, what each of its cells adds. */
 FUNCTION void NAMED(image)(Block *b, const Instruction *step) {
-    for (Size k = 0; k < step->count; k += PANEL)
+    for (Size k = 0; b->columns && k < step->count;)
+        if (step->count - k >= MANY) NAMED(image_in_place)(b, step, k, MANY), k += MANY;
+        else NAMED(image_in_place)(b, step, k++, 1);
+    for (Size k = 0; !b->columns && k < step->count; k += PANEL)
         NAMED(columns)(b, step->matrix, k, slot(b, step->target + k), NULL, 0);
     for (Size k = 0; k < step->count; k++) {
         const double *table = row(step->tables, k);
@@ -231,7 +275,9 @@ INLINE double NAMED(dot)(Block *b, const Vector *x, const Vector *u) {
 
 /* X'u for the dense columns, and then for each cell of the coded terms. */
 FUNCTION void NAMED(transposed)(Block *b, const Vector *u, double *out) {
-    for (Size j = 0; j < b->width; j++) *out++ += NAMED(dot)(b, VECTORS(slot(b, j)), u);
+    if (b->columns) NAMED(transposed_in_place)(b, u, out);
+    for (Size j = 0; !b->columns && j < b->width; j++) out[j] += NAMED(dot)(b, VECTORS(slot(b, j)), u);
+    out += b->width;
     for (const Coded *term = b->coded; term < b->coded + b->n_coded; out += term++->size)
         for (Size i = 0; i < b->rows; i++)
             out[term->codes[b->first + i]] += slot(b, term->slot)[i] * ((const double *)u)[i];

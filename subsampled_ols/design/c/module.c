@@ -230,7 +230,7 @@ static int choose_loops(Call *call, Size set) {
     return 1;
 }
 
-static int read_block(Call *call, PyObject *steps) {
+static int read_block(Call *call, PyObject *steps, int in_place) {
     Block *b = &call->block;
     PyObject *keep, *shifts, *loads, *lookups, *products, *coded, *effects;
     Size set, slots;
@@ -244,9 +244,9 @@ static int read_block(Call *call, PyObject *steps) {
     b->slots = slots;
     b->width = shift.rows;
     b->shift = (const double *)shift.data;
-    b->capacity = slots > WIDE_SLOTS ? MOST_ROWS / 4 : MOST_ROWS;
+    b->capacity = in_place ? LONG_ROWS : slots > WIDE_SLOTS ? MOST_ROWS / 4 : MOST_ROWS;
     b->stride = b->capacity + MOST_LANES; /* a power of two would crowd a few sets of the cache */
-    const Size lines = slots * (b->capacity / 8 + 2);
+    const Size lines = in_place ? 0 : slots * (b->capacity / 8 + 2);
     const char **first = allocate(call, lines, sizeof(char *));
     if (!first) return 0;
     b->ahead = (Lines){first, first, first, first + lines};
@@ -342,13 +342,34 @@ static int read_instruction(Call *call, PyObject *item, Size slots, void *place)
 
 /* The functions -------------------------------------------------------------------------------- */
 
+/* Only IMAGE and TRANSPOSED can read a column in place, so any that others read is copied. */
+static int allow_in_place(Call *call, const Instruction *program, Size count) {
+    Block *b = &call->block;
+    if (!(b->columns = allocate(call, b->slots, sizeof(double *))) || !(b->copied = allocate(call, b->slots, 1)))
+        return 0;
+    for (Size j = 0; j < b->slots; j++) b->copied[j] = j >= b->width || b->shift[j] != 0 || b->n_effects;
+    for (const Product *product = b->products; product < b->products + b->n_products; product++)
+        for (Size k = 0; k < product->count; k++) b->copied[product->factors[k]] = 1;
+    for (Size k = 0; k < b->n_coded; k++) b->copied[b->coded[k].slot] = 1;
+    for (const Instruction *step = program; step < program + count; step++) {
+        const Operation op = step->operation;
+        if (!require(op <= SUM || op == IMAGE || op == TRANSPOSED, "this program cannot read in place")) return 0;
+        if (step->first.step) b->copied[(step->first.at - b->tile) / b->stride] = 1;
+        if (step->second.step) b->copied[(step->second.at - b->tile) / b->stride] = 1;
+        if (op == STORE) memset(b->copied + step->target, 1, step->count);
+    }
+    return 1;
+}
+
 static PyObject *sweep(PyObject *Py_UNUSED(module), PyObject *args) {
     Call call = {0};
     PyObject *steps, *given;
     Instruction *program;
     Size count;
-    if (unpack(args, "OO!", &steps, &PyTuple_Type, &given) && read_block(&call, steps) &&
-        (program = read_each(&call, given, read_instruction, call.block.slots, sizeof(Instruction), &count))) {
+    int in_place = 0;
+    if (unpack(args, "OO!|p", &steps, &PyTuple_Type, &given, &in_place) && read_block(&call, steps, in_place) &&
+        (program = read_each(&call, given, read_instruction, call.block.slots, sizeof(Instruction), &count)) &&
+        (!in_place || allow_in_place(&call, program, count))) {
         Py_BEGIN_ALLOW_THREADS
         call.loops->sweep(&call.block, program, count);
         Py_END_ALLOW_THREADS

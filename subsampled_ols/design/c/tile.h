@@ -84,6 +84,16 @@ FUNCTION void NAMED(load)(Block *b, const Load *load, Size start, const Gaps *ga
     }
 }
 
+/* Point at the tile's rows in the data themselves, if they are a run of doubles in each column. */
+FUNCTION int NAMED(point_at)(Block *b, const Load *load, Size start) {
+    const Matrix m = load->values;
+    if (m.type != F64 || m.row_step != 1 || b->rows != b->padded || memchr(b->copied + load->slot, 1, m.columns))
+        return 0;
+    for (Size j = 0; j < m.columns; j++)
+        b->columns[load->slot + j] = (const double *)m.data + start + j * m.column_step;
+    return 1;
+}
+
 FUNCTION void NAMED(look_up)(Block *b, const Lookup *lookup) {
     const Size *codes = lookup->codes + b->first;
     for (Size j = 0; j < lookup->table.rows; j++) {
@@ -160,9 +170,11 @@ FUNCTION int NAMED(advance)(Block *b) {
     /* Fetch what the last tile's work left. Data stored by rows are fetched as they are copied. */
     while (b->ahead.next < b->ahead.end && b->loads->values.row_step == 1) fetch_line(&b->ahead);
     b->ahead.next = b->ahead.end = b->ahead.first;
+    for (Size j = 0; b->columns && j < b->width; j++) b->columns[j] = slot(b, j);
     for (const Load *load = b->loads; load < b->loads + b->n_loads; load++) {
-        if (load->values.rows == b->count) NAMED(load)(b, load, b->first, NULL);
-        else NAMED(load)(b, load, start, span > n ? &gaps : NULL);
+        const int whole = load->values.rows == b->count, broken = !whole && span > n;
+        const Size from = whole ? b->first : start;
+        if (!b->columns || broken || !NAMED(point_at)(b, load, from)) NAMED(load)(b, load, from, broken ? &gaps : NULL);
     }
     for (Size k = 0; k < b->n_lookups; k++) NAMED(look_up)(b, b->lookups + k);
     for (Size k = 0; k < b->n_products; k++) NAMED(multiply)(b, b->products + k);

@@ -2,7 +2,7 @@
 
 import itertools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -15,8 +15,16 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData, Layout, Linear, Submatrix
 from subsampled_ols.errors import DataError, OptionError, _TooFewRowsError
 from subsampled_ols.fitting._estimate import Estimate, RowTerms
-from subsampled_ols.fitting._estimator import Estimator
-from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, Sums, WhitenedRows, totals_at
+from subsampled_ols.fitting._estimator import Smooth
+from subsampled_ols.fitting._iteration import (
+    HeldRows,
+    StreamedRows,
+    Summand,
+    Sums,
+    Totals,
+    WhitenedRows,
+    totals_at,
+)
 from subsampled_ols.fitting._least_squares import Bread
 from subsampled_ols.fitting._newton import newton
 from subsampled_ols.fitting.glm._families import family_and_link
@@ -56,7 +64,7 @@ class _Moments(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Glm(Likelihood, Estimator):
+class Glm(Likelihood, Smooth):
     name = "GLM"
     estimate_type = GlmEstimate
     seeks_residuals = True
@@ -184,12 +192,7 @@ class Glm(Likelihood, Estimator):
         """``first`` may hold a start that is better than the usual ones."""
         sample, moments = rows.sample, self._mean_response(rows)
         (total, cases, mean), exact = moments, self.link == self.distribution.canonical
-        if "freq_weights" in sample.design.extras and cases < len(rows.base.theta):
-            raise _TooFewRowsError(
-                f"freq_weights sum to {cases:.3g}, which is fewer cases than the "
-                f"{len(rows.base.theta):,} coefficients. They must count identical rows; pass "
-                "shares or other relative weights as weights=, with cov_type='HC0'."
-            )
+        _require_cases(sample.design, cases, len(rows.base.theta))
         at_mean = self.row_terms(Observed(np.array([mean])), self.curve.of(np.array([mean])))[0]
         usual = float(np.ravel(at_mean.variance)[0])
         starts, unit = (
@@ -212,27 +215,62 @@ class Glm(Likelihood, Estimator):
             if isinstance(sample, DrawnSample):  # this raises if the data are to blame
                 self._fit(StreamedRows(Population(sample.population.data)))
             raise _TooFewRowsError(f"No coefficient has a finite estimate. {separation}")
-        freedom = cases * (1 - len(t) / (len(rows.z) if isinstance(rows, HeldRows) else cases))
-        pearson = float(totals.numbers[1] / freedom) if freedom > 0 else np.nan
-        scale = self._scale(rows, t, pearson, freedom)
-        estimate, root = rows.estimate(t, totals.grams[0], scale, null)
-        frequency = float(cases) if "freq_weights" in sample.design.extras else None
-        estimate = replace(estimate, separation=separation, frequency=frequency)
+        estimate, root = rows.estimate(t, totals.grams[0], 1.0, null)
         if self.observed_information:  # statsmodels' nonrobust uses the expected information
             estimate = replace(estimate, model_based=np.linalg.inv(root.T @ totals.grams[1] @ root))
-        dispersion = pearson if self.distribution.power is None and self.scale is None else 1.0
-        return GlmEstimate(**vars(estimate), mean_response=mean, dispersion=dispersion)
+        freedom = cases * (1 - len(t) / (len(rows.z) if isinstance(rows, HeldRows) else cases))
+        estimate, at = replace(estimate, separation=separation), partial(rows.totals, t)
+        return self._scaled(estimate, sample.design, moments, totals.numbers[1], freedom, at)
 
-    def _scale(self, rows: WhitenedRows, t: Array, pearson: float, freedom: float) -> float:
+    def _scaled(
+        self,
+        estimate: Estimate,
+        design: Design,
+        moments: _Moments,
+        pearson: float,
+        freedom: float,
+        at: Callable[[Summand], Totals],
+    ) -> Estimate:
+        """With its scale. ``at`` sums over the rows at the estimate."""
+        scale = dispersion = float(pearson / freedom) if freedom > 0 else np.nan
         if self.scale == "dev":
-            return float(rows.totals(t, partial(self.fit_sums, 1.0)).numbers[0] / freedom)
+            scale = float(at(partial(self.fit_sums, 1.0)).numbers[0] / freedom)
+        frequency = float(moments.cases) if "freq_weights" in design.extras else None
+        estimate = replace(estimate, scale=self.usual_scale(scale), frequency=frequency)
+        dispersion = dispersion if self.distribution.power is None and self.scale is None else 1.0
+        return GlmEstimate(**vars(estimate), mean_response=moments.mean, dispersion=dispersion)
+
+    def usual_scale(self, pearson: float) -> float:
         if isinstance(self.scale, float):
             return self.scale
         return 1.0 if self.scale is None and self.distribution.power is None else pearson
 
+    @property
+    def is_convex(self) -> bool:
+        bounded = self._needs_positive or (self.counts_events and self.link in ("log", "identity"))
+        return not bounded and (
+            self.observed_information or self.link == self.distribution.canonical
+        )
+
+    def flat_predictor(self, observed: Observed, weight: Array) -> Array | float:
+        with np.errstate(all="ignore"):
+            flat = self.curve.of(np.array(np.average(observed.y, weights=weight)))
+        return flat - np.average(observed.offset, weights=weight)
+
+    def completed(self, data: DesignData, estimate: Estimate, pearson: float) -> Estimate:
+        at = partial(totals_at, data, estimate.coefficients)
+        total, cases, weighted, _, outside = at(self._moments).numbers
+        if outside:
+            at(self._range_sums)
+        moments, freedom = _Moments(total, cases, weighted / total), cases - data.design.p
+        _require_cases(data.design, cases, data.design.p)
+        return self._scaled(estimate, data.design, moments, pearson, freedom, at)
+
     def solve(self, rows: WhitenedRows) -> Estimate:
         """All the rows of large data start from the pilot's fit, which saves most of the passes."""
         sample, population = rows.sample, rows.sample.population
+        if isinstance(rows, StreamedRows) and rows.start is not None:
+            return self._fit(rows, rows.exact.upper @ rows.start)
         if isinstance(sample, DrawnSample) and sample.method == "UNIF":  # no pass has seen y yet
             layout = Layout(sample.design, response=True)
             sample.population.data.fold(layout, self._check_block, operator.or_, "Reading")
@@ -308,6 +346,15 @@ class Glm(Likelihood, Estimator):
         found += self.measures(plain.data, self._fit(StreamedRows(plain)), estimate.scale)
         names = "deviance pearson_chi2 llf null_deviance null_pearson_chi2 llnull"
         return dict(zip(names.split(), found, strict=True))
+
+
+def _require_cases(design: Design, cases: float, rank: int) -> None:
+    if "freq_weights" in design.extras and cases < rank:
+        raise _TooFewRowsError(
+            f"freq_weights sum to {cases:.3g}, which is fewer cases than the {rank:,} "
+            "coefficients. They must count identical rows; pass shares or other relative weights "
+            "as weights=, with cov_type='HC0'."
+        )
 
 
 def _pilot_size(design: Design) -> int:

@@ -50,6 +50,10 @@ class Rows:
     count: int
     dropped: Array
 
+    def are_complete(self, places: Array) -> Array:
+        """For rows at these places in the block."""
+        return self.dropped.searchsorted(places) == self.dropped.searchsorted(places, "right")
+
     def positions(self, ranks: Array | None = None) -> Array:
         """Where the complete rows with these ranks stand in the source."""
         ranks = np.arange(self.count) if ranks is None else ranks

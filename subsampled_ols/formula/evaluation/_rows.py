@@ -55,7 +55,7 @@ def _on_block(
         out.results.append(function(values, block) if result is None else result)
     if values.rows.count and watched is not None:
         rows = within(watched, block.start, block.size)
-        rows = rows[~np.isin(rows, values.rows.dropped)]
+        rows = rows[values.rows.are_complete(rows)]
         out.watched.append((block.start + rows, block.take(rows)))
     return out
 

@@ -32,8 +32,10 @@ def _is_cheap(design: Design, n: int) -> bool:
 
 def _candidates(data: DesignData, count: int = _MOST_CANDIDATES) -> Array:
     """Random positions, which depend on the size of the data alone. More contain fewer."""
-    most = min(max(_CANDIDATE_CELLS // max(len(data.design.columns), 1), 2 * _ROWS), count)
-    return np.unique((np.random.default_rng(0).random(most) * data.source.n_rows).astype(np.intp))
+    most = _CANDIDATE_CELLS // len(data.rows.columns) if "subset" in data.design.extras else 0
+    uniform = np.random.default_rng(0).random(min(max(most, 2 * _ROWS), count))
+    positions = np.sort((uniform * data.source.n_rows).astype(np.intp))
+    return positions[np.diff(positions, prepend=-1) > 0]
 
 
 def watch_for_check(data: DesignData) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from subsampled_ols._helpers.linalg import is_definite
 from subsampled_ols.fitting import Fit
 from subsampled_ols.inference._inference import Inference, Severe, names_of
 
@@ -44,6 +45,8 @@ def without_residuals(inference: Inference) -> Iterator[str]:
     if not covariance.kind.startswith("HC") or fit.estimator.quantile:
         return
     if not (fit.estimate.scale > 0 and np.isfinite(covariance.total).all()):
+        return
+    if is_definite(covariance.total, 1e-9 * fit.estimate.scale):
         return
     values, vectors = np.linalg.eigh(covariance.total)
     shares = np.square(fit.coefficients[1] @ vectors)

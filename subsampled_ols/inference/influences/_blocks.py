@@ -23,7 +23,7 @@ class BlockFit(Whitening):
         """Without ``exact`` the design is taken to be well conditioned, which saves a pass."""
         population, self.estimate = fit.sample.all_rows(purpose), fit.estimate
         self.data, self._estimator = population.data, fit.estimator
-        careful = exact and not population.least_squares().well_conditioned
+        careful = exact and not fit.refinement and not population.least_squares().well_conditioned
         super().__init__(fit.design, fit.estimate.score_root, careful=careful, dense=dense)
         self._predictor = Linear(self.layout, fit.estimate.lines())
         # For least squares, the linear function of a row that gives its residual.

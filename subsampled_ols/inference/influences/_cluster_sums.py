@@ -86,7 +86,8 @@ class _Job:
 
     def __call__(self, values: Values, source: Block) -> list[Tally]:
         """The tallies, in the order in which ``finish`` takes them."""
-        layout, block = self.rows.layout, build(self.rows.layout, values).deferred()
+        layout, block = self.rows.layout, build(self.rows.layout, values)
+        block = block.deferred(grams=self.functions is not None)
         (u, v, _), wanted = self.rows.terms(block), []
         clusters = list(map(compact, self.codes.keys(self.groupings, values, source)))
         for grouping, (keys, places) in zip(self.groupings, clusters, strict=True):

@@ -15,6 +15,7 @@ from subsampled_ols.inference.influences import _base as base
 from subsampled_ols.inference.influences._blocks import BlockFit, curvatures, require_room
 from subsampled_ols.inference.influences._cluster_sums import (
     ClusterCodes,
+    ClusterSums,
     effective_by_coefficient,
     sum_by_cluster,
 )
@@ -86,16 +87,23 @@ class StreamedInfluences(base.Influences):
             totals = (self._tallied([ways[k] for k in chosen], job) for chosen in groupings)
             return [base.products_of(each, fit.estimate.theta.size) for each in totals]
         codes = ClusterCodes(rows := BlockFit(fit, _CLUSTERING), ways)
-        dense, found = rows.layout.dense[rows.layout.dense < fit.design.p], []
-        all_sums = sum_by_cluster(rows, codes, groupings, loadings[dense])
+        all_sums, found = self._summed(rows, codes, groupings), []
         for chosen, sums in zip(groupings, all_sums, strict=True):
             products, each = reduce(np.add, (run.T @ run for run in sums.scores())), None
             if len(chosen) == 1:
-                each = np.where(
-                    np.isnan(values), np.nan, effective_by_coefficient(rows.layout, sums)
-                )
+                each = self._effective(rows, ways[chosen[0]], sums)
+                each = np.where(np.isnan(values), np.nan, each)
             found.append(base.ClusterProducts(products, len(sums), each, sums.nested))
         return found
+
+    def _summed(
+        self, rows: BlockFit, codes: ClusterCodes, groupings: Sequence[base.Grouping]
+    ) -> list[ClusterSums]:
+        dense = rows.layout.dense[rows.layout.dense < self.fit.design.p]
+        return sum_by_cluster(rows, codes, groupings, self.fit.coefficients[1][dense])
+
+    def _effective(self, rows: BlockFit, way: Labels, sums: ClusterSums) -> Array:
+        return effective_by_coefficient(rows.layout, sums)
 
     def shares(self, way: Labels, loadings: Array) -> Array:
         codes = ClusterCodes(rows := BlockFit(self.fit, _CLUSTERING), [way])

@@ -20,6 +20,7 @@ from subsampled_ols.inference._inference import Inference, Selection, Severe, na
 from subsampled_ols.inference._records import ROBUST, Covariance, Request
 from subsampled_ols.inference._sample_size import draws_needed, loadings_of
 from subsampled_ols.inference.doubts._clusters import of_clusters
+from subsampled_ols.inference.doubts._hidden import hidden_effects
 from subsampled_ols.inference.doubts._model import SEVERE_SHORTFALL, overdispersed
 from subsampled_ols.inference.doubts._skew import (
     ROWS_PER_SQUARED_SKEWNESS,
@@ -84,8 +85,11 @@ class Draw(Selection):
             found = checked_sandwich(self.influences, request)
         else:
             found = COVARIANCES[request.kind](self.influences, request.kind, request)
-        linear = self.fit.estimator.linear
-        return with_eventless_rows(self.influences, request, found) if linear else found
+        if self.fit.estimator.linear:
+            found = with_eventless_rows(self.influences, request, found)
+        if self.fit.sample.unasked and request.target == "beta0":
+            found = replace(found, hidden=hidden_effects(self.influences, request, found))
+        return found
 
     def by_row(self, request: Request) -> Array:
         return self.influences.outer("HC3", request)
@@ -250,6 +254,11 @@ class Draw(Selection):
                     "are doubtful. Take more rows, or choose them with method='auto' and a larger "
                     "leverage_mix."
                 )
+        if hidden := inference.covariance.hidden:
+            yield (
+                f"This sample cannot tell {names_of(fit, hidden)} from 0, but all the rows can. Do "
+                "not conclude that there is no effect: use method='FULL', or refine=True."
+            )
         if not sample.partial:
             yield from skewed_data(fit, inference)
         yield from thin_tail(fit)

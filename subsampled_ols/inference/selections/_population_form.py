@@ -12,7 +12,7 @@ from typing import cast
 
 import numpy as np
 
-from subsampled_ols._helpers.linalg import invert_upper, variances, weighted_gram
+from subsampled_ols._helpers.linalg import invert_upper, is_definite, variances, weighted_gram
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Submatrix, add_pieces, build, strips
 from subsampled_ols.fitting import Estimator, Fit, SubsampleFit, fit_sample
@@ -37,6 +37,7 @@ _PURPOSE = "cov_type='population'"
 _WIDEST_WHOLE_SUM = 48  # dense columns, beyond which a sketch sums only the large residuals
 _LARGE = 2.5**2  # a squared residual over its variance; 1.2% of normal errors exceed it
 _LEAST_SHORTFALL = 2.0
+_Found = tuple[list[Array], Array, Array | None]
 
 
 def _summand(
@@ -49,7 +50,7 @@ def _summand(
 ) -> list[Array]:
     """The pieces of Σ u² xx'/π and then those of Σ u² xx', for rows whose u² passes the cutoff.
 
-    With frequency weights f, those of Σ u² xx'/f follow.
+    With frequency weights f, those of Σ u² xx'/f follow. Without a cutoff, Σ u x comes last.
     """
     probability, plain = scores.drawable(mixture), []
     if len(scores.certain):
@@ -64,19 +65,26 @@ def _summand(
 
 
 def _three_sums(
-    rows: BlockFit, block: Submatrix, squares: Array, probability: Array, frequency: Array | float
+    rows: BlockFit,
+    block: Submatrix,
+    squares: Array,
+    probability: Array,
+    frequency: Array | float,
+    *gradients: Array,
 ) -> list[Array]:
     with np.errstate(divide="ignore", invalid="ignore"):  # some rows are never drawn
         per_draw = np.where(probability > 0, squares / probability, 0.0)
-    return rows.pieces(block, per_draw, squares, *[squares / frequency] * np.ndim(frequency))
+    weights = per_draw, squares, *[squares / frequency] * np.ndim(frequency)
+    swept, pieces = rows.sweep(block, *weights, gradients=gradients)
+    return [*pieces, *swept.gradients]
 
 
 def _of_strip(
     rows: BlockFit, block: Submatrix, probability: Array, plain: Array | None = None
 ) -> list[Array]:
-    squares = np.square(rows.terms(block).residual)
+    squares = np.square(residual := rows.terms(block).residual)
     squares = squares if plain is None else squares * plain
-    return _three_sums(rows, block, squares, probability, block.frequency)
+    return _three_sums(rows, block, squares, probability, block.frequency, residual)
 
 
 def _of_large(
@@ -115,14 +123,13 @@ def population_summand(
     return partial(_summand, _full_fit(population, estimator)[1], distribution.drawn, 0.0)
 
 
-def _from_full_fit(fit: SubsampleFit, distribution: Distribution) -> tuple[list[Array], Array]:
-    """The two sums and the curvature, and the sampled rows' residuals."""
+def _from_full_fit(fit: SubsampleFit, distribution: Distribution) -> _Found:
+    """The two sums and the curvature, the sampled rows' residuals, and the gradient if known."""
     population = fit.sample.all_rows(_PURPOSE)
     full, rows = _full_fit(population, fit.estimator)
     if distribution.residual_sums is None:
-        grams = rows.grams(
-            distribution.shared_total(partial(_summand, rows, distribution.drawn, 0.0))
-        )
+        *pieces, _ = distribution.shared_total(partial(_summand, rows, distribution.drawn, 0.0))
+        grams = rows.grams(pieces)
     else:
         grams = rows.grams(distribution.residual_sums)
         grams[0] = grams[0] / distribution.drawn.by_score
@@ -130,22 +137,24 @@ def _from_full_fit(fit: SubsampleFit, distribution: Distribution) -> tuple[list[
     sums = [change @ part @ change.T for part in grams]
     predictor = fit.sample.x @ full.estimate.coefficients
     residual = fit.estimator.terms(fit.sample.observed, predictor, full.estimate).residual
-    return [*sums, change @ change.T], residual
+    return [*sums, change @ change.T], residual, None
 
 
-def _from_own_fit(fit: SubsampleFit, distribution: Distribution) -> tuple[list[Array], Array]:
+def _from_own_fit(fit: SubsampleFit, distribution: Distribution) -> _Found:
     """The same with the sample's coefficients. On a wide design it costs O(np), not O(np²)."""
     rows = BlockFit(fit, _PURPOSE, exact=not distribution.scorer.sketched)
     draw, influence = fit.sample.draw, fit.influence
     cutoff = _LARGE if len(rows.layout.dense) > _WIDEST_WHOLE_SUM and not rows.layout.coded else 0.0
-    sums = rows.grams(distribution.total(partial(_summand, rows, distribution.drawn, cutoff)))
+    pieces = distribution.total(partial(_summand, rows, distribution.drawn, cutoff))
+    gradient = None if cutoff else pieces.pop()[: len(rows.root)] @ rows.root
+    sums = rows.grams(pieces)
     if cutoff:  # the sample stands in for the small residuals, as in HC3
         small = (influence.residual**2 <= cutoff * influence.variance) & ~draw.certain
         weights = draw.weight * squared_error("HC3", influence, draw.count, 0, 0) * small
         per_draw = weights / np.where(draw.certain, 1.0, draw.probability)
         parts = [per_draw, weights, weights / influence.frequency][: len(sums)]
         sums = add_pieces(sums, [weighted_gram(influence.whitened, part) for part in parts])
-    return [*sums, np.eye(len(sums[0]))], influence.residual
+    return [*sums, np.eye(len(sums[0]))], influence.residual, gradient
 
 
 def population_meat(influences: HeldInfluences) -> PopulationMeat:
@@ -153,7 +162,7 @@ def population_meat(influences: HeldInfluences) -> PopulationMeat:
     sample, draw, whitened = fit.sample, fit.sample.draw, fit.influence.whitened
     distribution = sample.all_rows(_PURPOSE).distribution(sample.scheme)
     sums = _from_full_fit if _has_full_fit(fit.estimator, distribution) else _from_own_fit
-    (per_draw, plain, *by_case, curvature), residual = sums(fit, distribution)
+    (per_draw, plain, *by_case, curvature), residual, gradient = sums(fit, distribution)
     sampling = per_draw / draw.rate
     if not draw.replace:  # c/m is 1/(rate π) - 1, or 0 for rows so likely that they were all drawn
         sure = (draw.expected == 1) & ~draw.certain
@@ -162,7 +171,8 @@ def population_meat(influences: HeldInfluences) -> PopulationMeat:
         sampling = weighted_gram(vectors.T, np.where(values > 1e-12 * np.trace(plain), values, 0.0))
     # Certain rows have so much leverage that their residuals need HC3's correction.
     certain = weighted_gram(whitened[draw.certain], influences.row_weights("HC3")[1][draw.certain])
-    return PopulationMeat(sampling, [plain, *by_case][-1] + certain, per_draw, plain, curvature)
+    data = [plain, *by_case][-1] + certain
+    return PopulationMeat(sampling, data, per_draw, plain, curvature, gradient)
 
 
 def population_form(request: Request) -> Covariance:
@@ -193,8 +203,10 @@ def checked_sandwich(influences: HeldInfluences, request: Request) -> Covariance
     population, rank = population_form(request), len(own.total)
     hc3 = own if own.kind == "HC3" else sandwich(influences, "HC3", request)
     rounding = fit.rounding * fit.sample.n * np.eye(rank)
-    ratio = largest_ratio(population.total, hc3.total + rounding)
-    if ratio <= chance_shortfall(rank, fit.sample.r):
+    chance, allowed = chance_shortfall(rank, fit.sample.r), hc3.total + rounding
+    if is_definite(chance * allowed - population.total):  # which is quicker to tell than the ratio
+        return own
+    if (ratio := largest_ratio(population.total, allowed)) <= chance:
         return own
     loadings = fit.coefficients[1]
     found, needed = (variances(loadings, form.total) for form in (hc3, population))

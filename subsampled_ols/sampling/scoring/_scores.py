@@ -54,17 +54,20 @@ def leverage_map(layout: Layout, root: Array, image: Array | None = None) -> Qua
     return Quadratic(layout, root @ rotation.T, np.array([ones, weights]))
 
 
+def random_directions(matrix: Array, rng: np.random.Generator) -> Array:
+    """A few columns K for which ‖K'x‖² estimates ‖matrix'x‖²."""
+    if (count := matrix.shape[1]) <= SKETCH_COLUMNS:
+        return matrix
+    directions = np.linalg.qr(rng.standard_normal((count, SKETCH_COLUMNS)))[0]
+    return np.asarray(matrix @ directions * np.sqrt(count / SKETCH_COLUMNS))
+
+
 def _sketch_map(layout: Layout, root: Array, image: Array | None) -> Quadratic:
     """The same two sums, estimated from a few random directions."""
     rng = np.random.default_rng(len(root))  # fixed, so that scores depend on the data alone
-
-    def thin(matrix: Array) -> Array:
-        if (count := matrix.shape[1]) <= SKETCH_COLUMNS:
-            return matrix
-        directions = np.linalg.qr(rng.standard_normal((count, SKETCH_COLUMNS)))[0]
-        return np.asarray(matrix @ directions * np.sqrt(count / SKETCH_COLUMNS))
-
-    parts = [thin(root)] if image is None else [thin(root), root @ thin(image.T)]
+    parts = [random_directions(root, rng)]
+    if image is not None:
+        parts.append(root @ random_directions(image.T, rng))
     owner = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
     return Quadratic(layout, np.hstack(parts), np.eye(len(parts))[:, owner])
 

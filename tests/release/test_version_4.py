@@ -1,0 +1,19 @@
+"""Version 4 of pickled results: refined fits, true ranks, and how the rows were chosen."""
+
+import gzip
+import json
+import pickle
+
+import pytest
+
+from tests.release.version_4 import FOLDER, record
+
+STORED = json.loads((FOLDER / "numbers.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore::subsampled_ols.SubsampledOLSWarning")
+@pytest.mark.parametrize("name", STORED)
+def test_a_pickle_opens_whole(name):
+    found = record(pickle.loads(gzip.decompress((FOLDER / f"{name}.pickle.gz").read_bytes())))
+    assert found["numbers"] == pytest.approx(STORED[name]["numbers"], rel=1e-7)
+    assert found["summary"] == STORED[name]["summary"]
