@@ -5,7 +5,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from itertools import chain, count, islice
@@ -94,7 +94,7 @@ class _BlasLimit:
         self.renew_lock()
 
     def renew_lock(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()  # a pass can be collected while this is held
 
     @contextmanager
     def hold(self) -> Iterator[None]:
@@ -174,7 +174,8 @@ def ordered_map(
     # instead of handing them back to the system. The memory is never touched.
     np.empty(2**24, np.uint8)
     pending: deque[Future[T]] = deque()
-    with single_blas_thread(), ThreadPoolExecutor(threads, _NAME, _spread, (count(),)) as pool:
+    pool = ThreadPoolExecutor(threads, _NAME, _spread, (count(),))
+    with single_blas_thread():
         try:
             for item in chain(first, items):
                 pending.append(_submit(pool, function, item))
@@ -182,6 +183,11 @@ def ordered_map(
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
+            pool.shutdown()
         finally:
-            for future in pending:
-                future.cancel()
+            # The garbage collector can close an abandoned pass anywhere, even within a lock that
+            # joining a thread needs. So only the work is waited for.
+            running = [future for future in pending if not future.cancel()]
+            pool.shutdown(wait=False)
+            if not in_worker():
+                wait(running)

@@ -135,3 +135,23 @@ threading.Thread(target=fit).start()
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "600,000" in done.stdout, done.stderr
+
+
+def test_an_abandoned_pass_can_be_collected_while_locks_are_held():
+    script = """
+import threading
+from contextlib import nullcontext
+from subsampled_ols._helpers import threads
+
+done = []
+abandoned = threads.ordered_map(done.append, range(100))
+next(abandoned)
+with threads._limit._lock, getattr(threading, "_shutdown_locks_lock", nullcontext()):
+    del abandoned
+print(len(done))
+"""
+    environment = {**os.environ, "SMOLS_THREADS": "2"}
+    ran = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, timeout=60, check=True
+    )
+    assert 1 <= int(ran.stdout) <= 5
