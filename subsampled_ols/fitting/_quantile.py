@@ -152,8 +152,8 @@ class Quantile(Estimator):
         doubt = (
             "The signs of the residuals allow values far outside the intervals of "
             f"{listing(np.array(design.names, object)[weak], 8)}, so those may be much too narrow. "
-            "That happens near a heap of responses or a gap between them. Use more rows, or "
-            "another q."
+            "That happens near a heap of responses, near a gap between them, or in a thin tail. "
+            "Use more rows, or another q."
         )
         return replace(estimate, doubts=[doubt])
 

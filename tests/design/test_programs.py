@@ -189,7 +189,7 @@ def test_arrays_of_the_wrong_size_are_refused(op, shapes):
                 call([*shapes[:place], shape - step, *shapes[place + 1 :]])
 
 
-@pytest.mark.parametrize("rows", [5, 1024, 2500])
+@pytest.mark.parametrize("rows", [11, 1024, 2500])
 @pytest.mark.parametrize("gaps", [False, True])
 def test_wide_columns_that_are_read_in_place_give_numpys_products(rows, gaps):
     rng = np.random.default_rng(rows)

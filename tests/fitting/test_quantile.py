@@ -143,8 +143,9 @@ def test_an_outlier_changes_little():
 
 def test_a_rare_level_has_a_thin_tail():
     data = hard_frame("pareto")
-    (note,) = smquantreg("y ~ a + I(b > 6)", data, q=0.9, r=3000, rng=0).warnings
-    assert "behind 'I(b > 6)[T.True]' lie beyond" in note
+    few, signs = smquantreg("y ~ a + I(b > 6)", data, q=0.9, r=3000, rng=0).warnings
+    assert "behind 'I(b > 6)[T.True]' lie beyond" in few
+    assert "intervals of 'I(b > 6)[T.True]', so" in signs
 
 
 def test_the_median_of_a_response_that_is_half_zeros():

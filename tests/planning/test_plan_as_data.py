@@ -300,16 +300,18 @@ def test_proxies_that_are_too_good_or_unusable(truth, records):
 
 
 @pytest.mark.parametrize("dtype", ["str", "category"])
-def test_a_probability_cannot_stand_in_a_comparison(dtype):
+def test_two_probabilities_cannot_stand_in_a_comparison(dtype):
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.standard_normal(3000), "chance": rng.random(3000)})
     labels = pd.Series(np.where(rng.random(3000) < data.chance, "yes", "no"), name="label")
     plan = plan_sample("~ x", data, r=300, rng=0)
-    plan = plan.with_columns(labels.astype(dtype)[plan.rows.index])
-    options = {"proxy": {"label": "chance"}, "population": data}
+    labels = pd.DataFrame({"label": labels, "other": labels.sample(frac=1, random_state=0).array})
+    plan = plan.with_columns(labels.astype(dtype).loc[plan.rows.index])
+    options = {"proxy": {"label": "chance", "other": "chance"}, "population": data}
+    both = "I((label == 'yes') & (other == 'yes')) ~ x"
     with pytest.warns(InferenceWarning, match="store the measurement as 0 and 1"):
-        found = smols("I(label == 'yes') ~ x", plan, **options)
-    assert found.params.equals(smols("I(label == 'yes') ~ x", plan).params)
+        found = smols(both, plan, **options)
+    assert found.params.equals(smols(both, plan).params)
 
 
 @pytest.mark.filterwarnings("ignore::subsampled_ols.InferenceWarning")

@@ -424,6 +424,9 @@ def test_a_forgotten_exposure_and_gaps_that_follow_the_proxy_warn():
         smols("y ~ 1", plan)
 
 
-def test_a_probability_never_equals_one():
-    with pytest.warns(InferenceWarning, match=r"proxy={'event': \['chance'\]}"):
-        smols("I(event == 1) ~ 1", uniform(200, 0), proxy={"event": "chance"}, population=TRUTH)
+def test_a_probability_stands_in_for_a_comparison_with_one():
+    options = {"proxy": {"event": "chance"}, "population": TRUTH}
+    found, plain = (
+        smols(f"{y} ~ 1", uniform(200, 0), **options) for y in ("I(event == 1)", "event")
+    )
+    assert_allclose([found.params, found.bse], [plain.params, plain.bse])

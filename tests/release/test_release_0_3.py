@@ -13,6 +13,7 @@ from subsampled_ols import SamplePlan
 from tests.release import cases_0_3 as cases
 
 pytestmark = pytest.mark.filterwarnings("ignore::subsampled_ols.SubsampledOLSWarning")
+NEW_REMARK = "The response's two columns are read as numbers of successes and failures.\n"
 RELEASED = json.loads(gzip.decompress((cases.FOLDER / "numbers.json.gz").read_bytes()))
 
 
@@ -52,6 +53,6 @@ def test_a_released_pickle_opens_whole(name):
     released = RELEASED["pickles"][name]
     for each in (results, pickle.loads(pickle.dumps(results))):
         assert_as_released(each, released)
-        assert str(each.summary()) == released["summary"]
+        assert str(each.summary()).replace(NEW_REMARK, "") == released["summary"]
         if "HC1" in released:
             assert_as_released(each.fit(cov_type="HC1"), released["HC1"])

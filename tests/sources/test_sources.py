@@ -11,7 +11,6 @@ import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
-from subsampled_ols.inference.covariances import _classical
 
 from subsampled_ols import (
     DataError,
@@ -23,6 +22,7 @@ from subsampled_ols import (
     smols,
 )
 from subsampled_ols._helpers import progress as progress_module
+from subsampled_ols.inference.doubts import _classical
 from subsampled_ols.sampling.scoring import _distribution
 from subsampled_ols.sources.arrow import _readers
 from subsampled_ols.sources.csv import _parser
@@ -154,7 +154,8 @@ def test_passes_and_columns_read(frame, tmp_path, monkeypatch, method, passes):
     assert finished == [["x", "y", "z"]] * passes
 
 
-def test_a_csv_is_parsed_once(frame, tmp_path, monkeypatch):
+def test_a_large_csv_is_parsed_once(frame, tmp_path, monkeypatch):
+    monkeypatch.setattr("subsampled_ols.sources.csv._reader._FEW_CELLS", 0)
     parse, calls = _parser.Parser.parse, []
     monkeypatch.setattr(_parser.Parser, "parse", lambda *args: calls.append(1) or parse(*args))
     smols(FORMULA, SOURCES["csv"](frame, tmp_path), method="IC", groups="unit")

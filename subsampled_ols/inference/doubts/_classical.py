@@ -44,11 +44,19 @@ def watch_for_check(data: DesignData) -> None:
         data.rows.watch(_candidates(data))
 
 
+def _block(_: Values, block: Block) -> Block:
+    return block
+
+
 def _blocks(fit: Fit) -> Iterator[Block]:
     """All the rows of small data, and about 5,000 of large data, whatever their source."""
     data, n, p = fit.sample.all_rows("The check").data, fit.sample.n, fit.design.p
     source, size = data.source, max(_RUN_CELLS // max(p, 1), 256)
-    if whole := small_enough_for_full(n, p) and n * p <= 2_000_000:
+    whole = small_enough_for_full(n, p) and n * p <= 2_000_000
+    if whole and not source.resident:
+        yield from (run for block in data.rows.map(_block, "Checking") for run in block.split(size))
+        return
+    if whole:
         positions = data.positions()
     elif _is_cheap(fit.design, n):
         positions = _candidates(data, min(_ROWS * source.n_rows // n, _MOST_CANDIDATES))
@@ -57,8 +65,6 @@ def _blocks(fit: Fit) -> Iterator[Block]:
     if source.resident:
         runs = np.split(positions, range(size, len(positions), size))
         yield from (source.take(run, data.rows.columns) for run in runs)
-    elif whole:
-        yield from data.rows.to_read()[1].take(positions, data.rows.columns).split(size)
     else:
         watch_for_check(data)
         yield from data.rows.take_watched(positions).split(size)
