@@ -1,6 +1,7 @@
 """From the text of a formula to a plain-data description: terms, levels and transform states."""
 
 from subsampled_ols.formula._absorbed import Absorbed, Effect
+from subsampled_ols.formula._arithmetic import arithmetic
 from subsampled_ols.formula._constraints import columns_named, constraint, functions_named, spell
 from subsampled_ols.formula._design import CONSTANT_ONLY, Design, columns_of, known_factors
 from subsampled_ols.formula._factor import Factor, looks_numeric

@@ -186,6 +186,7 @@ def linear_constraint(given: Contrasts, names: Sequence[str]) -> tuple[Array, Ar
     except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
         raise OptionError(
             f"Cannot read the hypothesis: {error}\nUse the names in params.index, as in "
-            f"'{names[-1]} = 0', or a matrix with {len(names)} columns."
+            f"'{names[-1]} = 0', or a matrix with {len(names)} columns. For a ratio or another "
+            "nonlinear function, use delta_method."
         ) from None
     return np.asarray(constraint.coefs), np.asarray(constraint.constants).ravel()

@@ -30,6 +30,7 @@ from subsampled_ols.inference import (
     wanted_variance,
 )
 from subsampled_ols.results._covariances import cov_params, simultaneous_conf_int
+from subsampled_ols.results._functions import Functions, delta_table, estimates_table
 from subsampled_ols.results._summary import SummaryParts, summarise
 from subsampled_ols.results.adapters._comparisons import t_test_pairwise
 from subsampled_ols.results.adapters._stargazer import register_with_stargazer
@@ -370,6 +371,17 @@ class BaseResults:
             self._inference, skip_single, extra_constraints, combine_terms, scalar
         )
 
+    def delta_method(self, function: Functions, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimates, errors, tests and intervals for nonlinear functions of the coefficients.
+
+        Give an expression in their names, such as ``"treat / Intercept"``, or a function that
+        takes ``params``; or several in a list, or in a dict that names them. The test is of 0,
+        unless an expression ends in another value, as in ``"a / b = 1"``. The columns are those of
+        ``summary_frame``. It warns if a function is too far from linear for its interval, and to
+        find that out it calls the function about a thousand times.
+        """
+        return delta_table(self._inference, function, alpha)
+
     # Summaries
 
     def _summary_parts(self) -> SummaryParts:
@@ -386,20 +398,14 @@ class BaseResults:
         self, alpha: float = 0.05, *, exponentiate: bool = False, terms: Terms | None = None
     ) -> pd.DataFrame:
         """The summary's coefficient table, unrounded. The options are those of ``summary``."""
-        letter, bounds = "t" if self.use_t else "z", self.conf_int(alpha)
-        values, errors = self.params, self.bse
+        reference, alpha = Reference.of(self._inference), check_share("alpha", alpha)
+        table = estimates_table(self._fit.coefficients[0], self._bse, reference, alpha)
         if check_flag("exponentiate", exponentiate) and self._ratio_name():
             with np.errstate(over="ignore"):
-                values, errors, bounds = np.exp(values), np.exp(values) * errors, np.exp(bounds)
-        columns = {
-            "coef": values,
-            "std err": errors,
-            letter: self.tvalues,
-            f"P>|{letter}|": self.pvalues,
-            f"[{alpha / 2:g}": bounds[0],
-            f"{1 - alpha / 2:g}]": bounds[1],
-        }
-        return pd.DataFrame(columns).iloc[columns_named(self._fit.design, terms)]
+                table.iloc[:, [0, 4, 5]] = np.exp(table.iloc[:, [0, 4, 5]])
+                table["std err"] *= table["coef"]
+        table = table.set_axis(self.params.index)
+        return table.iloc[columns_named(self._fit.design, terms)]
 
     def summary(
         self,

@@ -21,6 +21,7 @@ from subsampled_ols.results._base import BaseResults
 from subsampled_ols.results._margins import MarginalEffects, MarginOptions, marginal_effects
 from subsampled_ols.results._prediction import (
     Prediction,
+    loadings_of_sum,
     on_new_rows,
     on_own_rows,
     own_observed,
@@ -299,24 +300,50 @@ class SubsampledGLMResults(BaseResults):
     ) -> PredictionResults:
         """Predictions whose ``summary_frame()`` has an interval for each mean.
 
-        With ``which``, as in ``predict``, or for the ``average`` over the rows, statsmodels
-        computes them, and the fit must be FULL. ``agg_weights`` should have a mean of 1.
+        With ``average=True`` it is their average over the rows given, with ``agg_weights`` whose
+        mean should be 1. Two averages can be subtracted or divided. Anything else with ``which``,
+        as in ``predict``, is computed by statsmodels, and needs FULL.
         """
         refuse_options(unsupported, self.get_prediction)
-        if which is not None or check_flag("average", average):
-            given = {"offset": offset, "exposure": exposure}
+        given = {"offset": offset, "exposure": exposure}
+        if check_flag("average", average) or which is not None:
             linear = None if exog is None else self._linear(exog, transform, given).mean
+            if average and exog is not None and linear is not None:
+                self._check_average(linear, agg_weights)
+                if which in (None, "mean"):
+                    return self._average(exog, transform, linear, agg_weights)
             asked = which or "mean", average, agg_weights, y_values
             return interop.delta_predictions(self._twin, exog, transform, linear, *asked)
-        found = self._linear(
-            exog, transform, {"offset": offset, "exposure": exposure}, variance=True
-        )
+        found = self._linear(exog, transform, given, variance=True)
         outside = self._check_range(found.mean, "The predicted mean is")
         if not outside and self._glm.link == "inverse":  # past 0 its interval turns inside out
             self._check_range(found.mean - 1.96 * found.variance**0.5, "The 95% interval reaches")
         return interop.mean_predictions(
             self._inference, found.mean, found.variance, self.family.link, found.index
         )
+
+    def _check_average(self, linear: Array, weights: ArrayLike | None) -> None:
+        if not len(linear) or np.isnan(linear).any():
+            raise DataError(
+                "Some rows have no prediction, so there is no average. Drop those rows."
+            )
+        if weights is None and {"freq_weights", "trials"} & set(self._fit.design.extras):
+            warn(
+                "Each row of the new data counts once in this average. If a row stands for several "
+                "cases, pass agg_weights=cases / cases.mean().",
+                InferenceWarning,
+            )
+
+    def _average(
+        self, new: Data, transform: bool, linear: Array, weights: ArrayLike | None
+    ) -> PredictionResults:
+        from subsampled_ols.results._averages import AveragePrediction, row_shares
+
+        self._check_range(linear, "The predicted mean is")
+        shares = row_shares(weights, len(linear))
+        slopes = shares * self.family.link.inverse_deriv(linear)
+        loadings = loadings_of_sum(self._fit, new, slopes, transform=transform)
+        return AveragePrediction(self._inference, float(shares @ self._glm.mean(linear)), loadings)
 
     @property
     def fittedvalues(self) -> pd.Series:

@@ -254,9 +254,7 @@ def _entangled(design: Design) -> list[str]:
 def _other_way(fit: Fit) -> str:
     """The ways to a variable's whole effect that this fit allows."""
     at_hand = fit.sample.population is not None and not fit.sample.partial
-    average = "get_prediction(data, average=True)"
-    average = average if at_hand and fit.sample.exact else "predict(data).mean()"
-    compare = f"compare res.{average} on data with other values of it"
+    compare = "compare res.get_prediction(data, average=True) on data with other values of it"
     if {"offset", "exposure"} & set(fit.design.extras):
         return compare
     rows = "" if at_hand else "data"

@@ -15,6 +15,7 @@ from subsampled_ols.design import Layout, Linear, build, new_rows
 from subsampled_ols.errors import DataError, RankWarning
 from subsampled_ols.fitting import Fit
 from subsampled_ols.formula import (
+    Design,
     Factor,
     Observed,
     RowCounts,
@@ -26,7 +27,7 @@ from subsampled_ols.formula import (
 )
 from subsampled_ols.inference import Inference
 from subsampled_ols.results._effects import EffectsOfRows, warn_of_unseen
-from subsampled_ols.sources import Block, open_source
+from subsampled_ols.sources import Block, Source, open_source
 
 
 @dataclass(frozen=True)
@@ -129,6 +130,22 @@ def _on_new_block(
     return values.counts, predictor(values) if values.rows.count else None
 
 
+def _is_matrix(design: Design, new: Data) -> bool:
+    return isinstance(new, np.ndarray) and new.dtype.names is None and new.shape[-1:] == (design.p,)
+
+
+def _opened(design: Design, new: Data, factors: list[Factor]) -> tuple[Source, list[str]]:
+    """New rows as a source, and the columns to read from it."""
+    if isinstance(new, pd.Series) and set(columns_of([*design.factors.values()])) <= set(new.index):
+        new = pd.DataFrame([new.to_dict()], index=[0 if new.name is None else new.name])
+    elif isinstance(new, pd.Series) and design.formula is not None:
+        new = new.to_frame()
+    source = open_source(new_rows(design, new) if design.formula is None else new)
+    columns = columns_of(factors) or list(source.names[:1])
+    source.prepare(columns)
+    return source, columns
+
+
 def on_new_rows(
     inference: Inference,
     new: Data,
@@ -142,9 +159,7 @@ def on_new_rows(
     ``extras`` names those of the offset and the exposure that are to be read from the new rows.
     """
     design = inference.fit.design
-    matrix = (
-        isinstance(new, np.ndarray) and new.dtype.names is None and new.shape[-1:] == (design.p,)
-    )
+    matrix = _is_matrix(design, new)
     if design.absorbed and (matrix or not transform):
         raise interop.not_with_effects("Prediction from a matrix", "Pass a frame with the factors")
     if design.formula is not None and (matrix or not transform):
@@ -156,14 +171,8 @@ def on_new_rows(
             "predict takes new rows, but these are the coefficients. Call predict() for the "
             "fitted values, or model.predict(params) as in statsmodels."
         )
-    if isinstance(new, pd.Series) and set(columns_of([*design.factors.values()])) <= set(new.index):
-        new = pd.DataFrame([new.to_dict()], index=[0 if new.name is None else new.name])
-    elif isinstance(new, pd.Series) and design.formula is not None:
-        new = new.to_frame()
-    source = open_source(new_rows(design, new) if design.formula is None else new)
     factors = [*design.factors.values(), *(design.extras[role] for role in extras), *design.effects]
-    columns = columns_of(factors) or list(source.names[:1])
-    source.prepare(columns)
+    source, columns = _opened(design, new, factors)
     predictor = _Predictor(inference, variance=variance)
     found, total, lost = np.full((source.n_rows, 1 + variance), np.nan), RowCounts(), 0
     job = partial(_on_new_block, factors, predictor)
@@ -175,6 +184,24 @@ def on_new_rows(
     require_finite(total)
     warn_of_unseen(inference.fit, total)
     return _finish(source.index(), found, lost)
+
+
+def _weighted_sum(factors: list[Factor], layout: Layout, weights: Array, block: Block) -> Array:
+    values = evaluate(factors, block)
+    return np.asarray(weights[values.rows.positions()] @ build(layout, values).dense)
+
+
+def loadings_of_sum(fit: Fit, new: Data, weights: Array, *, transform: bool) -> Array:
+    """How Σ w x'β over complete new rows varies with the whitened coefficients."""
+    design = fit.design
+    if design.formula is not None and (_is_matrix(design, new) or not transform):
+        total = design.working_rows(weights[None] @ np.atleast_2d(np.asarray(new, float)))[0]
+    else:
+        factors, layout = [*design.factors.values()], Layout(design, response=False, dense=True)
+        source, columns = _opened(design, new, factors)
+        job = partial(_weighted_sum, factors, layout, weights)
+        total = np.sum(list(source.map(job, columns, layout.block_rows, "Averaging")), axis=0)
+    return np.asarray(total[: design.p] @ fit.estimate.root)
 
 
 def _on_design_rows(inference: Inference, new: Data) -> Prediction:

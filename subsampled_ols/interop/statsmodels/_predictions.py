@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from subsampled_ols._helpers.messages import choice, warn
 from subsampled_ols._helpers.types import Array, Data
-from subsampled_ols.errors import DataError, InferenceWarning, OptionError
+from subsampled_ols.errors import InferenceWarning, OptionError
 from subsampled_ols.inference import Inference, Reference
 from subsampled_ols.interop._matrices import design_rows
 from subsampled_ols.interop.statsmodels._twin import Twin
@@ -73,27 +73,18 @@ def delta_predictions(
     if which in ("var", "prob"):
         twin, options["y_values"] = twins.poisson(f"which={which!r}"), y_values
     else:
-        twin = twins.results(what, ", or use get_margeff()")
-    grouped = (
-        average and agg_weights is None and {"freq_weights", "trials"} & set(fit.design.extras)
-    )
+        twin = twins.results(
+            what, ", or average over given rows with get_prediction(data, average=True)"
+        )
     if exog is None or linear is None:
-        if grouped:
+        if average and agg_weights is None and {"freq_weights", "trials"} & set(fit.design.extras):
             cases = twin.model.freq_weights * twin.model.n_trials
             options["agg_weights"] = cases / cases.mean()
         return twin.get_prediction(**options)
-    if grouped:
-        warn(
-            "Each row of the new data counts once in this average. If a row stands for several "
-            "cases, pass agg_weights=cases / cases.mean().",
-            InferenceWarning,
-        )
     plain = not transform or fit.design.formula is None or isinstance(exog, np.ndarray)
     x = np.atleast_2d(np.asarray(exog, float)) if plain else design_rows(fit.design, exog)
     if {"offset", "exposure"} & set(fit.design.extras):
         options["offset"] = linear - x @ np.nan_to_num(fit.coefficients[0])
-    if average and np.isnan(linear).any():
-        raise DataError("Some rows have no prediction, so there is no average. Drop those rows.")
     return _without_formula(twin).get_prediction(x, transform=False, **options)
 
 
