@@ -18,7 +18,14 @@ from subsampled_ols._helpers.linalg import variances, weighted_gram
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting._estimator import Estimator
-from subsampled_ols.fitting._fit import Fit, Influence, SubsampleFit, fit_sample, with_cautions
+from subsampled_ols.fitting._fit import (
+    Fit,
+    Influence,
+    SubsampleFit,
+    fit_exactly,
+    fit_sample,
+    with_cautions,
+)
 from subsampled_ols.fitting._ridge import Ridge
 from subsampled_ols.fitting._unseen import claimed_chances, unseen_errors
 from subsampled_ols.formula import Design
@@ -191,5 +198,8 @@ def refitted(fit: Fit, estimator: Estimator) -> Fit:
     if isinstance(fit, CorrectedFit):
         raise OptionError("A fit with a proxy cannot change its scale or q. Fit the plan again.")
     if not isinstance(fit.sample, Subsample):
-        fit.sample.all_rows("Another scale or q")
+        population = fit.sample.all_rows("Another scale or q")
+        if fit.refinement:
+            why = "another scale was asked for after refining"
+            return fit_exactly(population, estimator, why, fit.estimate.coefficients)
     return fit_sample(fit.sample, estimator)

@@ -184,3 +184,64 @@ def test_refusals_say_why():
             smols("cost ~ x0", "absent.parquet", refine=True, **options)
     with pytest.raises(DataError, match="must lie from 0 to 1"):
         smglm("I(event + (x0 > 9))" + RIGHT, simulated(), refine=True, **LOGIT)
+
+
+def normal_data(n, p, seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(n, p))).add_prefix("x")
+    return "y ~ " + " + ".join(data), data, rng
+
+
+@pytest.mark.parametrize(
+    ("family", "rows", "options"),
+    [
+        ("binomial", 1, {"refine": True}),
+        ("binomial", 20, {"refine": True}),
+        ("poisson", 50, {"refine": True}),
+        ("binomial", 3000, {"method": "FULL"}),
+    ],
+)
+def test_a_level_with_no_events_is_seen_whatever_its_size(family, rows, options):
+    formula, data, rng = normal_data(60_000, 50, 3)
+    events = data.to_numpy() @ rng.normal(0, 0.1, 50) > rng.logistic(size=len(data))
+    data["x0"] = 1.0 * (data.index < rows)
+    data["y"] = 1.0 * (events & (data.index >= rows))
+    with pytest.warns(RankWarning, match="infinite"):
+        found = smglm(formula, data, family=family, rng=0, **options)
+    assert list(found.params.index[found.bse.isna()]) == ["x0"]
+
+
+def test_complete_separation_is_an_error():
+    formula, data, _ = normal_data(60_000, 50, 0)
+    with pytest.raises(DataError, match=r"finite estimate|separate"):
+        smglm(formula, data.assign(y=1 * (data.x0 > 0)), **LOGIT, refine=True, rng=0)
+
+
+def test_another_scale_gives_the_exact_fit():
+    options = {"family": "poisson", "cov_type": "nonrobust"}
+    found = smglm("count" + RIGHT, simulated(), refine=True, rng=0, **options).fit(scale="X2")
+    exact = smglm("count" + RIGHT, simulated(), method="FULL", scale="X2", **options)
+    assert_allclose(found.bse, exact.bse, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::subsampled_ols.InferenceWarning")
+@pytest.mark.parametrize("kind", ["normal", "rare", "lognormal", "few clusters"])
+def test_joint_tests_and_errors_are_those_of_the_exact_fit(kind):
+    formula, data, rng = normal_data(70_000, 200, 1)
+    noise = rng.normal(size=len(data))
+    data["y"] = {"rare": 1.0 * (noise > 3), "lognormal": np.exp(2.5 * noise)}.get(kind, noise)
+    options = {"groups": rng.integers(20, size=len(data))} if kind == "few clusters" else {}
+    exact = smols(formula, data, method="FULL", **(options or {"cov_type": "HC0"}))
+    found = [smols(formula, data, refine=True, rng=seed, **options) for seed in range(3)]
+    assert_allclose([each.bse for each in found], [exact.bse] * 3, rtol=0.1)
+    assert_allclose(np.mean([each.fvalue for each in found]), exact.fvalue, rtol=0.06)
+    assert kind != "normal" or {each.method for each in found} == {"REFINED"}
+
+
+@pytest.mark.filterwarnings("ignore::subsampled_ols.InferenceWarning")
+def test_as_many_constraints_as_clusters_are_too_many():
+    data = simulated().assign(firm=simulated().firm % 45)
+    found = smglm("event" + RIGHT, data, **LOGIT, groups="firm", refine=True, rng=0)
+    assert found.method == "REFINED"
+    with pytest.warns(UserWarning, match="supports only 44 of the 45"):
+        found.wald_test(np.eye(P + 1)[1:46])

@@ -3,6 +3,7 @@
 import itertools
 import operator
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -188,8 +189,11 @@ class Glm(Likelihood, Smooth):
         # Fisher's scoring nears the solution only linearly.
         return unit if quick or self.family == "gamma" else 1e-5 * unit
 
-    def _fit(self, rows: WhitenedRows, *first: Array) -> Estimate:
-        """``first`` may hold a start that is better than the usual ones."""
+    def _fit(self, rows: WhitenedRows, *first: Array, firm: bool = False) -> Estimate:
+        """``first`` may hold a start that is better than the usual ones.
+
+        If it must be ``firm``, a direction with next to no curvature counts as no convergence.
+        """
         sample, moments = rows.sample, self._mean_response(rows)
         (total, cases, mean), exact = moments, self.link == self.distribution.canonical
         _require_cases(sample.design, cases, len(rows.base.theta))
@@ -206,6 +210,8 @@ class Glm(Likelihood, Smooth):
         values, vectors = np.linalg.eigh(totals.grams[0])
         # Under separation the loss stops falling while some linear predictors march on.
         null, separation = values < 1e-7 * usual, ""
+        if firm and null.any():
+            raise self._no_convergence()
         if step is not None:
             null &= np.linalg.norm(step @ vectors[:, null]) > 0.01 * (total / sample.n) ** 0.5
         if null.any():
@@ -270,7 +276,9 @@ class Glm(Likelihood, Smooth):
         """All the rows of large data start from the pilot's fit, which saves most of the passes."""
         sample, population = rows.sample, rows.sample.population
         if isinstance(rows, StreamedRows) and rows.start is not None:
-            return self._fit(rows, rows.exact.upper @ rows.start)
+            # A start far along a separating direction would hide it, so such data start afresh.
+            with suppress(_TooFewRowsError):
+                return self._fit(rows, rows.exact.upper @ rows.start, firm=True)
         if isinstance(sample, DrawnSample) and sample.method == "UNIF":  # no pass has seen y yet
             layout = Layout(sample.design, response=True)
             sample.population.data.fold(layout, self._check_block, operator.or_, "Reading")

@@ -18,6 +18,7 @@ T = TypeVar("T")
 _RIDGE = 1e-12
 _MOST_SINGLE_INFLATION = 3e4  # summed over the columns, up to which single precision will do
 _MOST_HALVINGS = 20
+_MOST_LEVERAGE = 0.9  # beyond which a sample cannot tell how far it is from 1
 
 
 class Factor(NamedTuple):
@@ -50,7 +51,11 @@ class CurvatureSample:
         self._precision: type[np.floating] = np.float32
 
     def _by_run(self, function: Callable[[Array, slice], T]) -> Iterator[T]:
-        return ordered_map(lambda pair: function(*pair), zip(self._runs, self._spans, strict=True))
+        def quietly(pair: tuple[Array, slice]) -> T:
+            with np.errstate(all="ignore"):  # what overflows is seen in the results
+                return function(*pair)
+
+        return ordered_map(quietly, zip(self._runs, self._spans, strict=True))
 
     def times(self, beta: Array) -> Array:
         return np.concatenate(list(self._by_run(lambda x, _: x @ beta)))
@@ -68,9 +73,8 @@ class CurvatureSample:
         roots = np.sqrt(self.weight * curvature)[:, None]
 
         def of_run(x: Array, span: slice) -> Array:
-            with np.errstate(all="ignore"):
-                rooted = np.multiply(x, roots[span], out=np.empty_like(x, self._precision))
-                return rooted.T @ rooted
+            rooted = np.multiply(x, roots[span], out=np.empty_like(x, self._precision))
+            return rooted.T @ rooted
 
         return reduce(operator.iadd, self._by_run(of_run), np.zeros((self._runs[0].shape[1],) * 2))
 
@@ -135,6 +139,8 @@ class CurvatureSample:
         ratios = np.maximum(variance.diagonal(), np.finfo(float).tiny ** 0.25)
         robust = moments[0] / ratios**2 - 4 * moments[1] / ratios + 4 * moments[2]
         noise = float(np.sqrt(np.maximum(robust, 4 * moments[2]).max()) / 2)
+        if power and (curvature * sizes / cases).max() > _MOST_LEVERAGE:
+            noise = np.inf
         # The inverse of a noisy curvature is too large, unless the meat shares its noise.
         spread = (w - 1) * curvature * sizes
         of_bread = np.average(spread, weights=w * curvature * sizes)

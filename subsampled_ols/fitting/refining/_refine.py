@@ -11,6 +11,7 @@ from typing import cast
 
 import numpy as np
 
+from subsampled_ols._helpers.linalg import invert_upper
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData, Layout
 from subsampled_ols.fitting._estimate import Estimate
@@ -29,6 +30,9 @@ _LARGEST_SHARE = 1 / 3  # of the rows, beyond which a sample saves too little
 _MOST_NOISE = 0.03  # in any standard error, so that none is off by a tenth
 _MOST_LEAK = 0.08  # of a variance
 _LEAST_RATIO = 1e-3  # of a robust variance to the usual one; less is a sign of separation
+_MOST_CROSS_NOISE = 0.025  # in any standard error, from the variance of the other directions
+_MOST_UNEVEN_LEAK = 0.025  # of a joint test's statistic
+_MOST_CHANGE = 0.3  # in a row's curvature over the last steps; under separation it never settles
 _ROUNDS, _PASSES_PER_ROUND, _NEWTON_STEPS = 5, 10, 6
 
 
@@ -50,9 +54,21 @@ class Refinement:
         Its noise carries a little of each direction's variance into all the others. That counts
         where some directions vary far more than the rest, as they can with clusters.
         """
-        own = np.einsum("ij,ij->i", root @ covariance, root) / np.einsum("ij,ij->i", root, root)
-        excess = np.trace(covariance) / len(covariance) - own
-        return bool((self.leak * excess <= _MOST_LEAK * own).all())
+        units = root / np.linalg.norm(root, axis=1, keepdims=True)
+        images, p = units @ covariance, len(covariance)
+        own = np.einsum("ij,ij->i", images, units)
+        bias = self.leak * (np.trace(covariance) / p - own)
+        noise = np.sqrt(self.leak / p) * np.linalg.norm(images, axis=1)
+        return bool(((bias <= _MOST_LEAK * own) & (noise <= _MOST_CROSS_NOISE * own)).all())
+
+    def is_even(self) -> bool:
+        """Whether no combination of coefficients varies so little that the leak would swamp it."""
+        try:
+            root = invert_upper(np.linalg.cholesky(self.meat).T)
+        except np.linalg.LinAlgError:
+            return False
+        spread = np.trace(self.meat) * np.square(root).sum() / len(root) ** 2 - 1
+        return bool(self.leak.mean() * spread <= _MOST_UNEVEN_LEAK)
 
 
 def _size(p: int) -> int:
@@ -180,7 +196,9 @@ class Refiner:
                 break
             if errors.noise <= _MOST_NOISE:
                 return errors
-            if not self._grow(min(1.3 * (errors.noise / _MOST_NOISE) ** 2, 5.0)):
+            if not np.isfinite(errors.noise) or not self._grow(
+                min(1.3 * (errors.noise / _MOST_NOISE) ** 2, 5.0)
+            ):
                 break
         return None
 
@@ -190,7 +208,7 @@ class Refiner:
 
     def approach(self, bound: float) -> Array | None:
         """Coefficients that are that near to the exact ones, or as near as these steps come."""
-        with suppress(np.linalg.LinAlgError):
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             if factor := next(self._rounds(None, bound, 2 * _PASSES_PER_ROUND), None):
                 return self._descent.point.beta + self._descent.step(factor.root)
         return self.beta
@@ -200,23 +218,36 @@ class Refiner:
     ) -> tuple[Estimate, Refinement] | None:
         """None if only exact steps will do."""
         try:
-            if (errors := self._errors(first, kind)) is None:
-                return None
+            with np.errstate(all="ignore"):
+                if (errors := self._errors(first, kind)) is None:
+                    return None
         except np.linalg.LinAlgError:
             return None
         descent, root = self._descent, errors.factor.root
+        before = descent.point.beta
         unit = min(errors.ratios.min(), self._unit()) ** 0.5
         if not descent.run(root, 0.95 * BOUND * unit, _PASSES_PER_ROUND):
             return None
         self.beta = descent.point.beta + descent.step(root)
+        if not self._has_settled(
+            before, descent.point.beta + root @ (descent.point.gradient @ root)
+        ):
+            return None
         found = Refinement(
             self._passes.count, descent.distance(root) / unit, kind, errors.meat, errors.leak
         )
-        if not found.allows(root, errors.meat):
+        if not (found.allows(root, errors.meat) and found.is_even()):
             return None
         if clustered:
             found = replace(found, rows=(self._positions, self._rows.rooted(self.beta)))
         return self._estimate(self.beta, errors.factor), found
+
+    def _has_settled(self, before: Array, after: Array) -> bool:
+        """Whether each sampled row has about the same curvature at both."""
+        if self._linear:
+            return True
+        old, new = (self._rows.sums(beta).curvatures[0] for beta in (before, after))
+        return bool(np.all(np.abs(new - old) <= _MOST_CHANGE * old))
 
     def _estimate(self, beta: Array, factor: Factor) -> Estimate:
         data, rows, p = self._data, self._rows, len(beta)

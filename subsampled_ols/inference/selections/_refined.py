@@ -8,6 +8,7 @@ import numpy as np
 from subsampled_ols._helpers.linalg import sum_by
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.fitting import Fit, Refinement, fit_exactly
+from subsampled_ols.inference._inference import Inference
 from subsampled_ols.inference._records import Covariance, Request
 from subsampled_ols.inference.influences._base import ClusterProducts, Grouping, effective
 from subsampled_ols.inference.influences._blocks import BlockFit
@@ -19,6 +20,8 @@ from subsampled_ols.inference.influences._cluster_sums import (
 from subsampled_ols.inference.influences._streamed import StreamedInfluences
 from subsampled_ols.inference.selections._all_rows import AllRows
 from subsampled_ols.sampling import Groups, Labels
+
+_SANDWICH_LEAKS = 4  # two breads and a meat, and the correction that was made for the errors
 
 
 def meat_for(kind: str | None) -> str:
@@ -61,11 +64,27 @@ class RefinedInfluences(StreamedInfluences):
         """Less what the bread's noise adds on average."""
         inflation = 1 + cast(Refinement, self.fit.refinement).leak.mean()
         found = super().by_label(ways, groupings)
-        return [each._replace(products=each.products / inflation) for each in found]
+        return [each._replace(products=_of_exact_rank(each) / inflation) for each in found]
+
+
+def _of_exact_rank(found: ClusterProducts) -> Array:
+    """At the exact estimate the clusters' sums add up to 0, so G of them have the rank G - 1."""
+    if found.clusters > len(found.products):
+        return found.products
+    values, vectors = np.linalg.eigh(found.products)
+    values[: len(values) - found.clusters + 1] = 0.0
+    return np.asarray(vectors * values @ vectors.T)
 
 
 class Refined(AllRows):
     kind_of_influences = RefinedInfluences
+
+    def second_covariance(self, inference: Inference, rows: Array) -> Array:
+        """A joint test inverts the covariance, and the inverse of a noisy matrix is too large."""
+        leak = cast(Refinement, self.fit.refinement).leak
+        factor = 1 if inference.covariance.kind == "nonrobust" else _SANDWICH_LEAKS
+        inflation = 1 + factor * leak.mean() * (len(rows) - 1) / len(leak)
+        return np.asarray(inflation * rows @ inference.covariance.total @ rows.T)
 
     def better_fit(self, request: Request, covariance: Covariance | None) -> Fit | None:
         fit, refinement = self.fit, cast(Refinement, self.fit.refinement)
