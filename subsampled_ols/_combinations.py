@@ -155,7 +155,7 @@ def refusal_of(features: Collection[str | None]) -> Refusal | None:
 
 def require_supported(features: Collection[str | None], formula: str | None = None) -> None:
     """A formula adds the feature "effects" if it absorbs any."""
-    effects = split_effects(formula or "")[1]
+    effects = split_effects(formula if isinstance(formula, str) else "")[1]
     if refusal := refusal_of([*features, *(["effects"] if effects else [])]):
         feature = next(name for name in refusal.second if name in features)
         dummies = ":".join(f"C({code})" for code in (effects[0] if effects else ["g"]))

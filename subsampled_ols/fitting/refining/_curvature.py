@@ -83,6 +83,16 @@ class CurvatureSample:
         roots = np.sqrt(self.weight * self.sums(beta).curvatures[0])[:, None]
         return np.vstack([x * roots[span] for x, span in zip(self._runs, self._spans, strict=True)])
 
+    def leverage(self, curvature: Array, root: Array) -> float:
+        """Σ w v x'Bx, for a curvature that is 0 in most rows."""
+        weight = np.broadcast_to(self.weight * curvature, self.weight.shape)
+
+        def of_run(x: Array, span: slice) -> float:
+            rows = np.flatnonzero(weight[span])
+            return float(weight[span][rows] @ np.square(x[rows] @ root).sum(axis=1))
+
+        return sum(self._by_run(of_run))
+
     def factor(self, curvature: Array | float) -> Factor:
         """With the ridge, rows outside the sample's span get leverage, and so are drawn next."""
         gram = self.gram(curvature)

@@ -33,6 +33,7 @@ _LEAST_RATIO = 1e-3  # of a robust variance to the usual one; less is a sign of 
 _MOST_CROSS_NOISE = 0.025  # in any standard error, from the variance of the other directions
 _MOST_UNEVEN_LEAK = 0.025  # of a joint test's statistic
 _MOST_CHANGE = 0.3  # in a row's curvature over the last steps; under separation it never settles
+_MOST_MOVED = 0.1  # the leverage of the rows that change more; that of separated rows is 1
 _ROUNDS, _PASSES_PER_ROUND, _NEWTON_STEPS = 5, 10, 6
 
 
@@ -229,9 +230,8 @@ class Refiner:
         if not descent.run(root, 0.95 * BOUND * unit, _PASSES_PER_ROUND):
             return None
         self.beta = descent.point.beta + descent.step(root)
-        if not self._has_settled(
-            before, descent.point.beta + root @ (descent.point.gradient @ root)
-        ):
+        after = descent.point.beta + root @ (descent.point.gradient @ root)
+        if not self._has_settled(before, after, root):
             return None
         found = Refinement(
             self._passes.count, descent.distance(root) / unit, kind, errors.meat, errors.leak
@@ -242,12 +242,13 @@ class Refiner:
             found = replace(found, rows=(self._positions, self._rows.rooted(self.beta)))
         return self._estimate(self.beta, errors.factor), found
 
-    def _has_settled(self, before: Array, after: Array) -> bool:
-        """Whether each sampled row has about the same curvature at both."""
+    def _has_settled(self, before: Array, after: Array, root: Array) -> bool:
+        """Whether the rows whose curvature differs between the two have next to no leverage."""
         if self._linear:
             return True
         old, new = (self._rows.sums(beta).curvatures[0] for beta in (before, after))
-        return bool(np.all(np.abs(new - old) <= _MOST_CHANGE * old))
+        moved = ~(np.abs(new - old) <= _MOST_CHANGE * old)
+        return self._rows.leverage(np.where(moved, np.maximum(old, new), 0.0), root) < _MOST_MOVED
 
     def _estimate(self, beta: Array, factor: Factor) -> Estimate:
         data, rows, p = self._data, self._rows, len(beta)
