@@ -121,3 +121,8 @@ def test_inference_never_asks_for_the_class_of_a_fit_or_a_sample():
     folder = Path(subsampled_ols.__file__).parent / "inference"
     text = "".join(path.read_text("utf-8") for path in folder.rglob("*.py"))
     assert not re.findall(r"isinstance\(.*(?:Fit|Sample|sample|Census|Influences)\b", text)
+
+
+def test_swapped_arguments_are_named_before_any_refusal():
+    with pytest.raises(TypeError, match="formula must be a string"):
+        smols(DATA, "y ~ 1")
