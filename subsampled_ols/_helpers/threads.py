@@ -175,6 +175,7 @@ def ordered_map(
     np.empty(2**24, np.uint8)
     pending: deque[Future[T]] = deque()
     pool = ThreadPoolExecutor(threads, _NAME, _spread, (count(),))
+    abandoned = False
     with single_blas_thread():
         try:
             for item in chain(first, items):
@@ -183,11 +184,13 @@ def ordered_map(
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
-            pool.shutdown()
+        except GeneratorExit:
+            abandoned = True
+            raise
         finally:
             # The garbage collector can close an abandoned pass anywhere, even within a lock that
-            # joining a thread needs. So only the work is waited for.
+            # joining a thread needs. So then only the work is waited for.
             running = [future for future in pending if not future.cancel()]
-            pool.shutdown(wait=False)
+            pool.shutdown(wait=not abandoned)
             if not in_worker():
                 wait(running)
