@@ -123,6 +123,6 @@ def test_inference_never_asks_for_the_class_of_a_fit_or_a_sample():
     assert not re.findall(r"isinstance\(.*(?:Fit|Sample|sample|Census|Influences)\b", text)
 
 
-def test_swapped_arguments_are_named_before_any_refusal():
+def test_a_formula_of_the_wrong_type_is_named_before_any_refusal():
     with pytest.raises(TypeError, match="formula must be a string"):
-        smols(DATA, "y ~ 1")
+        smols(DATA, DATA)
