@@ -178,6 +178,11 @@ class Cell:
             close(results.params, self.fit.beta)
             close(results.bse, self.fit.errors(sampling + data))
             close(results.bse_sampling, self.fit.errors(sampling))
+        # The delta method must follow whichever covariance has just been checked.
+        name = results.params.index[-1]
+        ratio = np.exp(results.params[name] / 10)
+        found = results.delta_method(f"np.exp({name} / 10)").iloc[0, :2]
+        close(found, [ratio, ratio * results.bse[name] / 10], atol=1e-9)
 
 
 @pytest.mark.parametrize("weighted", [False, True], ids=["plain", "weighted"])
