@@ -231,6 +231,12 @@ def _by_runs(function: Callable[[slice], T], rows: Array) -> Iterator[T]:
     return map(function, runs) if alone else ordered_map(function, runs)
 
 
+def square_root(covariance: Array) -> Array:
+    """A matrix R with RR' equal to the covariance, less any negative eigenvalues."""
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0.0)))
+
+
 def weighted_gram(rows: Array, weights: Array) -> Array:
     """Σ w xx' for weights of at least 0, a run of rows at a time so that no large copy is made."""
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subsampled_ols._helpers.linalg import variances
+from subsampled_ols._helpers.linalg import square_root, variances
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.inference._inference import Inference
 from subsampled_ols.inference._wald import Reference
@@ -34,9 +34,8 @@ def _slopes(function: Smooth, centre: Array, loadings: Array, spread: Array) -> 
 
 def _draws(covariance: Array) -> Array:
     """Normal vectors in mirrored pairs. They are the same in every call, and so is the warning."""
-    sizes, axes = np.linalg.eigh(covariance)
-    normal = np.random.default_rng(0).standard_normal((len(sizes), _DRAWS // 2))
-    half = axes * np.sqrt(sizes.clip(0)) @ normal
+    normal = np.random.default_rng(0).standard_normal((len(covariance), _DRAWS // 2))
+    half = square_root(covariance) @ normal
     return np.hstack([half, -half])
 
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from subsampled_ols._helpers.linalg import triangle
+from subsampled_ols._helpers.linalg import square_root, triangle
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import Fit
@@ -166,8 +166,7 @@ def max_t_critical(loadings: Array, meat: Array, reference: Reference, alpha: fl
     """The 1 - alpha quantile of the largest |t|, by seeded simulation within exact bounds."""
     if np.isnan(meat).any():
         return np.nan
-    values, vectors = np.linalg.eigh(meat)
-    directions = loadings @ (vectors * np.sqrt(np.maximum(values, 0.0)))
+    directions = loadings @ square_root(meat)
     lengths = np.linalg.norm(directions, axis=1)
     directions = directions[lengths > 0] / lengths[lengths > 0, None]
     count, single = len(directions), reference.critical(alpha / 2)
