@@ -31,6 +31,7 @@ from subsampled_ols.models import (
 from subsampled_ols.planning import SamplePlan, plan_sample
 from subsampled_ols.results import (
     SubsampledGLMResults,
+    SubsampledMultiResults,
     SubsampledOLSResults,
     SubsampledQuantRegResults,
 )
@@ -53,6 +54,7 @@ __all__ = [
     "SamplePlan",
     "SubsampledGLM",
     "SubsampledGLMResults",
+    "SubsampledMultiResults",
     "SubsampledOLS",
     "SubsampledOLSError",
     "SubsampledOLSResults",

@@ -55,3 +55,9 @@ class InferenceWarning(SubsampledOLSWarning):
 
 class _NoColumnError(FormulaError):
     """A formula names a column that the data lack."""
+
+
+class _NoMemberError(OptionError, KeyError):
+    """No fit among several has that name."""
+
+    __str__ = Exception.__str__  # a KeyError would quote the message

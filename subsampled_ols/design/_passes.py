@@ -59,6 +59,7 @@ class DesignData:
         self._spare = 0 if saturable else 1
         # For a share of the data, the Gram matrix of each block, from which its error follows.
         self.block_grams: dict[range, list[Array]] = {}
+        self.gram: Array | None = None  # if a pass for several responses has summed it already
 
     @classmethod
     def of(cls, learnt: Learnt) -> Self:

@@ -62,7 +62,7 @@ class Quantile(Estimator):
     @classmethod
     def check(cls, q: float) -> Self:
         if np.ndim(q):
-            raise OptionError("q must be one number. Fit each quantile with a call of its own.")
+            raise OptionError("q must be one number here. For several, call smquantreg(q=[...]).")
         return cls(check_share("q", q))
 
     def varied(self, options: dict[str, Any]) -> Self:

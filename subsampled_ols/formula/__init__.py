@@ -28,7 +28,9 @@ from subsampled_ols.formula.evaluation._rows import CompleteRows, changed, requi
 from subsampled_ols.formula.evaluation._screen import Screen, Screened
 from subsampled_ols.formula.learning._learn import Learnt, learn, open_rows, probe
 from subsampled_ols.formula.learning._planned import AllRows
+from subsampled_ols.formula.learning._several import Single, response_of, singles, with_same_gaps
 from subsampled_ols.formula.parsing._algebra import parse
 from subsampled_ols.formula.parsing._case import column_names, match_case
 from subsampled_ols.formula.parsing._effects import split_effects
-from subsampled_ols.formula.parsing._rewrite import is_bare, quote, rewrite
+from subsampled_ols.formula.parsing._responses import LeftSide, require_distinct, split_responses
+from subsampled_ols.formula.parsing._rewrite import is_bare, mentioned, quote, rewrite

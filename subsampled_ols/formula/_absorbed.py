@@ -83,6 +83,7 @@ class Absorbed:
     noise: Array = field(default_factory=lambda: np.zeros(0))  # the norm of each column's error
     singletons: int = 0
     total: float = 0.0  # the sum of squares of y about its mean
+    totals: Sequence[float] = ()  # the same for each column of Z; a pickle keeps none
     weight: float = 0.0  # of all rows
     # Names of effects, and how many of their levels are redundant beyond one for each further
     # effect. It lists each pair of the effects that have such levels, and all of those together.

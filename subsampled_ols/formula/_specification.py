@@ -2,11 +2,13 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 from subsampled_ols._helpers.checks import check_missing
 from subsampled_ols._helpers.types import Named, PerRow
+from subsampled_ols.formula.parsing._rewrite import mentioned
 
 
 class Extras(NamedTuple):
@@ -30,9 +32,15 @@ class Specification:
     missing: str = "drop"
     extras: Extras = field(default_factory=Extras)
     response: str | None = None  # a column that stands in for the left side
+    beside: str = ""  # the whole left side, if the response is one of several
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "missing", check_missing(self.missing))
+
+    def others(self, columns: Sequence[str]) -> list[str]:
+        """Those for which '.' may stand."""
+        taken = set(mentioned(self.beside, columns))
+        return [name for name in columns if name not in taken]
 
     def narrowed(self) -> Self:
         """With only the variables that it mentions, so that keeping it keeps no others alive."""

@@ -14,9 +14,11 @@ from subsampled_ols.inference._records import (
     features_of,
     no_groups,
 )
+from subsampled_ols.inference._reference import Estimates, Reference
 from subsampled_ols.inference._sample_size import wanted_variance
 from subsampled_ols.inference._wald import (
-    Reference,
+    holm,
+    max_t,
     max_t_critical,
     overall_test,
     quadratic_form,
@@ -26,9 +28,11 @@ from subsampled_ols.inference._wald import (
 )
 from subsampled_ols.inference.doubts._classical import watch_for_check
 from subsampled_ols.inference.doubts._rank import rank_notes
+from subsampled_ols.inference.joint._joint import Joint
 from subsampled_ols.inference.selections._draw import shortfall_note
 from subsampled_ols.inference.selections._population_form import (
     population_summand,
+    population_sums,
     wants_population_meat,
 )
 from subsampled_ols.inference.selections._proxy import measurements_saved

@@ -7,8 +7,7 @@ import numpy as np
 
 from subsampled_ols._helpers.linalg import square_root, variances
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.inference._inference import Inference
-from subsampled_ols.inference._wald import Reference
+from subsampled_ols.inference._reference import Estimates
 
 _STEP = 0.002  # of a standard error
 _DRAWS = 1000
@@ -49,15 +48,16 @@ def _curved(changes: Array, linear: Array, reach: Array) -> Array:
     return np.asarray(one_sided | (np.abs(above + below) > _MOST_MISSES))
 
 
-def tangent(inference: Inference, function: Smooth, centre: Array, loadings: Array) -> Tangent:
+def tangent(inference: Estimates, function: Smooth, centre: Array, loadings: Array) -> Tangent:
     """For a function of the estimates ``centre``, which vary by their ``loadings``."""
-    covariance, loadings = np.nan_to_num(inference.covariance.total), np.nan_to_num(loadings)
+    covariance = np.nan_to_num(inference.between(np.eye(loadings.shape[1])))
+    loadings = np.nan_to_num(loadings)
     with np.errstate(all="ignore"):
         values = function(centre[:, None])
         slopes = _slopes(function, centre, loadings, np.sqrt(np.diag(covariance).clip(0)))
         slopes[~np.isfinite(slopes).all(axis=1)] = np.nan
         # With few clusters the interval reaches further, and so must the check.
-        longer = Reference.of(inference, slopes).joint.critical(0.025) / 1.96
+        longer = inference.reference(slopes).joint.critical(0.025) / 1.96
         draws = _draws(covariance) * np.nan_to_num(longer, nan=1.0)
         reach = 1.96 * longer * np.sqrt(variances(slopes, covariance))[:, None]
         changes = function(centre[:, None] + loadings @ draws) - values

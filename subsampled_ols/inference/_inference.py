@@ -11,7 +11,9 @@ from subsampled_ols._helpers.linalg import variances
 from subsampled_ols._helpers.messages import listing
 from subsampled_ols._helpers.types import Array, Contrasts
 from subsampled_ols.fitting import Fit
+from subsampled_ols.formula import Design
 from subsampled_ols.inference._records import CLUSTERED, Covariance, Request
+from subsampled_ols.inference._reference import Reference
 from subsampled_ols.inference.influences._base import Influences
 
 
@@ -97,6 +99,10 @@ class Inference:
         return self.selection.fit
 
     @property
+    def design(self) -> Design:
+        return self.fit.design
+
+    @property
     def target(self) -> str:
         """As users see it: only least squares calls its full-data estimate "ols"."""
         if self.request.target == "ols" and not self.fit.estimator.linear:
@@ -127,6 +133,24 @@ class Inference:
             *self.selection.further_doubts(self),
             *self.fit.estimate.doubts,
         ]
+
+    def functions(self, rows: Array) -> tuple[Array, Array]:
+        return self.fit.functions(rows)
+
+    def reference(self, loadings: Array) -> Reference:
+        return Reference.of(self, loadings)
+
+    def between(self, loadings: Array) -> Array:
+        return np.asarray(loadings @ self.covariance.total @ loadings.T)
+
+    def second_covariance(self, loadings: Array) -> Array | None:
+        """A sample that drew a huge residual is further off than the population form expects.
+
+        The HC3 that was replaced knows it.
+        """
+        if (replaced := self.covariance.replaced) is not None:
+            return np.asarray(loadings @ replaced @ loadings.T)
+        return self.selection.second_covariance(self, loadings)
 
     def variances(self, loadings: Array) -> Array:
         """NaN where two-way clustering, which subtracts, leaves a negative one."""

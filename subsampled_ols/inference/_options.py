@@ -102,6 +102,11 @@ class InferenceOptions:
             )
         return cls(target, kind, ways, *map(flags.get, _COV_KWDS[1:]))
 
+    @property
+    def columns(self) -> list[str]:
+        """Those of the data that the covariance will read."""
+        return [groups for groups in self.groups if isinstance(groups, str)]
+
     def changes(self) -> dict[str, Any]:
         """The fields of a ``Request`` that these options set, apart from its clusters."""
         given = vars(self) | {"groups": None}

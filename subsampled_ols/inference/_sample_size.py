@@ -13,7 +13,7 @@ from subsampled_ols.errors import DataError, InferenceWarning, OptionError
 from subsampled_ols.fitting import Fit
 from subsampled_ols.formula import functions_named
 from subsampled_ols.inference._inference import Inference
-from subsampled_ols.inference._wald import Reference
+from subsampled_ols.inference._reference import Reference
 from subsampled_ols.inference.influences._held import HeldInfluences
 
 

@@ -1,85 +1,15 @@
-"""Reference distributions, Wald statistics and simultaneous critical values."""
-
-from dataclasses import dataclass, replace
-from typing import Any, Self
+"""Wald statistics, and what holds for several tests at once."""
 
 import numpy as np
 
 from subsampled_ols._helpers.linalg import square_root, triangle
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import OptionError
-from subsampled_ols.fitting import Fit
-from subsampled_ols.inference._covariances import degrees_of_freedom
 from subsampled_ols.inference._inference import Inference
-from subsampled_ols.inference.influences._base import effective
+from subsampled_ols.inference._reference import Estimates, Reference, exact_tests
 
 _DRAWS = 100_000
-
-
-@dataclass(frozen=True)
-class Reference:
-    """Student's t if ``use_t``, else the normal. scipy.special imports far quicker than stats."""
-
-    use_t: bool
-    df: Any  # one number, or one for each linear function
-    segments: int = 0  # the number read, or of the whole clusters that were drawn
-
-    @classmethod
-    def of(cls, inference: Inference, loadings: Array | None = None) -> Self:
-        """For these linear functions, or for the coefficients. Only CR3 tells them apart."""
-        fit, request, covariance = inference.fit, inference.request, inference.covariance
-        if request.deletions is not None:
-            steps = request.deletions.steps
-            each = degrees_of_freedom(steps, fit.coefficients[1] if loadings is None else loadings)
-            if covariance.clusters and request.df_correction:
-                each = np.fmin(each, covariance.clusters - 1)
-            if covariance.kind == "CR3":
-                each = np.fmin(each, np.nanmin(covariance.effective_clusters))  # type: ignore[arg-type]
-            return cls(request.use_t is not False, each, len(steps))
-        if covariance.kind == "CR3":
-            return cls(request.use_t is not False, _effective_clusters(inference, loadings))
-        df = fit.cases - fit.parameters
-        if covariance.clusters is not None and request.df_correction:
-            df = covariance.clusters - 1
-        usual = _exact_tests(fit) and (covariance.kind == "nonrobust" or bool(fit.design.effects))
-        return cls(usual if request.use_t is None else request.use_t, float(df))
-
-    @property
-    def joint(self) -> Self:
-        """For all the functions at once: the fewest degrees of freedom among them."""
-        return replace(self, df=float(np.fmin.reduce(np.ravel(self.df))))
-
-    def f_statistic(self, wald: float, constraints: int) -> tuple[float, float]:
-        """F and its denominator's degrees of freedom. For segments it is Hotelling's."""
-        if not self.segments or constraints == 1:
-            return wald / constraints, self.joint.df
-        if (df := self.segments - constraints) < 1:
-            return np.nan, np.nan
-        return wald / constraints * df / (self.segments - 1), float(df)
-
-    def upper_tail(self, statistic: Array) -> Array:
-        from scipy import special
-
-        return special.stdtr(self.df, -statistic) if self.use_t else special.ndtr(-statistic)
-
-    def critical(self, tail: float) -> Any:
-        from scipy import special
-
-        return -(special.stdtrit(self.df, tail) if self.use_t else special.ndtri(tail))
-
-
-def _effective_clusters(inference: Inference, loadings: Array | None) -> Array:
-    """Without its clusters, a pickled fit to all rows can only offer its coefficients' least."""
-    known, ways = np.asarray(inference.covariance.effective_clusters), inference.request.clusters
-    if loadings is None:
-        return known
-    if not ways:
-        return np.full(len(loadings), np.nanmin(known))
-    return effective(inference.selection.influences.shares(ways[0], loadings))
-
-
-def _exact_tests(fit: Fit) -> bool:
-    return fit.sample.exact and fit.estimator.linear
+_TAIL_CELLS = 2**24  # in all the draws behind one family of p-values
 
 
 def ratio(effect: Array, error: Array) -> Array:
@@ -87,7 +17,7 @@ def ratio(effect: Array, error: Array) -> Array:
         return np.asarray(effect / error)
 
 
-def wald(loadings: Array, gaps: Array, inference: Inference) -> tuple[float, int, int]:
+def wald(loadings: Array, gaps: Array, inference: Estimates) -> tuple[float, int, int]:
     """The statistic for gaps ~ N(0, A V A'), the rank of A, and that of A V A'.
 
     Orthonormalising A first makes the answer independent of the columns' units.
@@ -98,28 +28,17 @@ def wald(loadings: Array, gaps: Array, inference: Inference) -> tuple[float, int
     rank = int(np.count_nonzero(singular > 1e-13 * singular[0]))
     scaled = gaps / lengths
     along = left[:, :rank].T @ scaled
-    if (
-        np.linalg.norm(scaled - left[:, :rank] @ along)
-        > 1e-6 * np.linalg.norm(scaled) + 1e-9 * np.trace(inference.covariance.total) ** 0.5
-    ):
+    excess = np.linalg.norm(scaled - left[:, :rank] @ along) - 1e-6 * np.linalg.norm(scaled)
+    if excess > 0 and excess > 1e-9 * inference.variances(right).sum() ** 0.5:
         raise OptionError("The constraints contradict one another. Remove the redundant ones.")
     statistic, usable = _joint_statistic(along / singular[:rank], right[:rank], inference)
     return statistic, rank, usable
 
 
-def _joint_statistic(gaps: Array, rows: Array, inference: Inference) -> tuple[float, int]:
-    """With a second covariance, the default's joint tests take the smaller of two statistics.
-
-    A sample that drew a huge residual is further off than the population form expects, and the HC3
-    that was replaced knows it.
-    """
-    covariance = inference.covariance
-    statistic, rank = quadratic_form(gaps, rows @ covariance.total @ rows.T)
-    if len(gaps) < 2:
-        return statistic, rank
-    if covariance.replaced is not None:
-        second = rows @ covariance.replaced @ rows.T
-    elif (second := inference.selection.second_covariance(inference, rows)) is None:
+def _joint_statistic(gaps: Array, rows: Array, inference: Estimates) -> tuple[float, int]:
+    """With a second covariance, a joint test takes the smaller of two statistics."""
+    statistic, rank = quadratic_form(gaps, inference.between(rows))
+    if len(gaps) < 2 or (second := inference.second_covariance(rows)) is None:
         return statistic, rank
     other, other_rank = quadratic_form(gaps, second)
     return min(statistic, other) if other_rank == rank else statistic, rank
@@ -139,7 +58,7 @@ def quadratic_form(gaps: Array, covariance: Array) -> tuple[float, int]:
 
 def reports_chi2(inference: Inference) -> bool:
     """Whether the test of all slopes is χ². For the exact least squares fit it is always F."""
-    return not _exact_tests(inference.fit) and not Reference.of(inference).use_t
+    return not exact_tests(inference.fit) and not Reference.of(inference).use_t
 
 
 def overall_test(inference: Inference) -> tuple[float, float]:
@@ -188,3 +107,33 @@ def max_t_critical(loadings: Array, meat: Array, reference: Reference, alpha: fl
     if reference.use_t:
         largest /= np.sqrt(rng.chisquare(reference.df, _DRAWS) / reference.df)
     return float(np.clip(np.quantile(largest, 1 - alpha), single, sidak))
+
+
+def holm(pvalues: Array) -> Array:
+    """Holm's adjustment, of p-values in rising order."""
+    return np.maximum.accumulate(np.minimum(pvalues * np.arange(len(pvalues), 0, -1), 1.0))
+
+
+def max_t(pvalues: Array, covariance: Array) -> Array:
+    """Each of these rising p-values against the least of it and the later ones, under their nulls.
+
+    That chance is Σp times the mean of 1/N, where N tests reject given that a random one does
+    (Owen, Maximov and Chertkov). So a simulation is as precise far in the tail as near it.
+    """
+    from scipy import special
+
+    count, rng, errors = len(pvalues), np.random.default_rng(0), covariance.diagonal() ** 0.5
+    errors = np.where(errors > 0, errors, 1.0)
+    root = square_root(covariance / np.outer(errors, errors))
+    root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-150)
+    size = int(np.clip(_TAIL_CELLS // count**2, 1000, _DRAWS))
+    correlation, normal = root @ root.T, rng.standard_normal((size, count)) @ root.T
+    rows, uniform, adjusted = np.arange(size), 1 - rng.random(size), pvalues.copy()
+    for k in np.flatnonzero((pvalues[:-1] > 1e-290) & (pvalues[:-1] < 1)):
+        tail, given = pvalues[k] / 2, k + rows % (count - k)
+        moves = -special.ndtri(tail * uniform) - normal[rows, given]
+        draws = normal[:, k:] + moves[:, None] * correlation[given, k:]
+        rejected = np.maximum((np.abs(draws) >= -special.ndtri(tail)).sum(axis=1), 1)
+        sidak = -np.expm1((count - k) * np.log1p(-pvalues[k]))
+        adjusted[k] = np.clip((count - k) * pvalues[k] * np.mean(1 / rejected), pvalues[k], sidak)
+    return np.maximum.accumulate(adjusted)

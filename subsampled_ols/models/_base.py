@@ -4,7 +4,6 @@ from __future__ import annotations  # so that help() shows the short names of ty
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Generic, Self, TypeVar, cast
 
 from numpy.typing import ArrayLike
@@ -12,16 +11,23 @@ from numpy.typing import ArrayLike
 from subsampled_ols._combinations import require_supported
 from subsampled_ols._helpers.checks import check_missing, refuse_options, seed_from
 from subsampled_ols._helpers.progress import reporting
-from subsampled_ols._helpers.threads import blas_threads_for
-from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Seed
+from subsampled_ols._helpers.types import Contrasts, Named, PerRow, Progress, Seed
 from subsampled_ols.design import from_arrays
 from subsampled_ols.errors import InputTypeError, _TooFewRowsError
-from subsampled_ols.fitting import Estimator, open_design
+from subsampled_ols.fitting import Estimator
 from subsampled_ols.formula import Extras, Specification
 from subsampled_ols.inference import Inference, InferenceOptions, analyse
 from subsampled_ols.interop import StatsmodelsModel
 from subsampled_ols.models._options import SamplingOptions, checked_options, extras_of
-from subsampled_ols.models._reading import Reader, ShareOptions, of_rows_read
+from subsampled_ols.models._reading import (
+    Portion,
+    Reader,
+    ShareOptions,
+    of_rows_read,
+    read_fraction,
+    read_to_margin,
+)
+from subsampled_ols.models._several import Several, left_side
 from subsampled_ols.planning import ProxyOptions, SamplePlan, fit_plan
 from subsampled_ols.results import BaseResults, results_of
 from subsampled_ols.sampling import Population
@@ -58,7 +64,7 @@ class BaseModel(StatsmodelsModel, Generic[R]):
         self._estimator = estimator
         self._reader = Reader(source, lambda part: estimator.adapted(design(part)), estimator)
         with reporting("auto"):
-            self._population = self._reader.whole()
+            self._population = self._reader.population(Portion(source))
 
     @classmethod
     def _open(cls, estimator: Estimator, scope: Named, given: Named) -> Self:
@@ -70,11 +76,15 @@ class BaseModel(StatsmodelsModel, Generic[R]):
                 "A plan has its sample already. Pass it to smols, smglm or smquantreg."
             )
         with reporting(given["progress"]):
-            reader = _reader(estimator, *_described(scope, given), given["data"])
-            return cls._of(reader, reader.fraction(share.fraction or 1, seed_from(None)))
+            specification, reading = _described(scope, given)
+            reader = Reader.of(estimator, specification, open_source(given["data"], reading))
+            fraction, seed = share.fraction or 1, seed_from(None)
+            return cls._of(reader, read_fraction(reader.source, fraction, seed, reader.population))
 
     @classmethod
-    def _call(cls, estimator: Estimator, scope: Named, given: Named) -> R:
+    def _call(
+        cls, estimator: Estimator, scope: Named, given: Named, quantiles: Sequence[Estimator] = ()
+    ) -> R:
         """The body of ``smols``, ``smglm`` and ``smquantreg``, whose arguments are ``given``."""
         (sampling, inference), data = checked_options(given), given["data"]
         specification, reading = _described(scope, given)
@@ -82,23 +92,33 @@ class BaseModel(StatsmodelsModel, Generic[R]):
         plan = data._planned if isinstance(data, SamplePlan) else None
         features = sampling.features(estimator, inference, plan) | proxies.features
         require_supported(features, specification.formula)
+        left = left_side(specification.formula, estimator)
+        several = Several(specification, left, estimator, quantiles, sampling, inference)
         with reporting(given["progress"]):
+            if plan is not None and several:
+                return cast(R, several.on_plan(plan, proxies, reading))
             if plan is not None:
                 fit = fit_plan(plan, estimator, specification, proxies, reading)
                 return cast(R, results_of(analyse(fit, inference)))
-            also = [groups for groups in inference.groups if isinstance(groups, str)]
-            reader = _reader(estimator, specification, reading, data, also)
+            source = open_source(data, reading)
+            if several:
+                return cast(R, several.on_data(source, cls._of))
+            reader = Reader.of(estimator, specification, source, inference.columns)
             return cls._read_and_fit(reader, sampling, inference)
 
     @classmethod
     def _read_and_fit(
         cls, reader: Reader, sampling: SamplingOptions, options: InferenceOptions
     ) -> R:
-        if sampling.share.margin is None:
-            population = reader.fraction(sampling.share.fraction or 1, sampling.seed)
+        share, seed = sampling.share, sampling.seed
+        if share.margin is None:
+            population = read_fraction(reader.source, share.fraction or 1, seed, reader.population)
             return cls._of(reader, population)._fit(sampling, options)
-        fit = partial(_inference, reader.estimator, sampling, options)
-        inference = reader.to_margin(sampling.share.margin, sampling.seed, fit)
+
+        def fit(portion: Portion) -> dict[None, Inference]:
+            return {None: sampling.inference(reader.population(portion), reader.estimator, options)}
+
+        inference = read_to_margin(reader.source, share.margin, seed, fit)[None]
         model = cls._of(reader, inference.fit.sample.all_rows("A model"))
         return cast(R, results_of(inference, model))
 
@@ -197,7 +217,7 @@ class BaseModel(StatsmodelsModel, Generic[R]):
 
     def _fit(self, sampling: SamplingOptions, options: InferenceOptions) -> R:
         try:
-            inference = _inference(self._estimator, sampling, options, self._population)
+            inference = sampling.inference(self._population, self._estimator, options)
         except _TooFewRowsError as error:
             if self._population.segments.fraction == 1:
                 raise
@@ -208,30 +228,3 @@ class BaseModel(StatsmodelsModel, Generic[R]):
 def _described(scope: Named, given: Named) -> tuple[Specification, ReadOptions]:
     specification = Specification(given["formula"], scope, given["missing"], extras_of(given))
     return specification, ReadOptions.check(given["read_options"], given["storage_options"])
-
-
-def _reader(
-    estimator: Estimator,
-    specification: Specification,
-    reading: ReadOptions,
-    data: Data,
-    also: Sequence[str] = (),
-) -> Reader:
-    """The columns in ``also`` will be wanted by the fit."""
-    design = partial(open_design, estimator, specification.narrowed(), also=also)
-    return Reader(open_source(data, reading), design, estimator)
-
-
-def _inference(
-    estimator: Estimator,
-    sampling: SamplingOptions,
-    options: InferenceOptions,
-    population: Population,
-) -> Inference:
-    design = population.data.design
-    design.require_response()
-    with blas_threads_for(design.p):
-        fit = sampling.fit(population, estimator, options)
-        if fit.sample.exact and sampling.share:  # it has no error about itself
-            options = dataclasses.replace(options, target="beta0")
-        return analyse(fit, options)

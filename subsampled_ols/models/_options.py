@@ -11,7 +11,7 @@ from subsampled_ols._helpers.checks import (
     check_size,
     seed_from,
 )
-from subsampled_ols._helpers.threads import memory_limit
+from subsampled_ols._helpers.threads import blas_threads_for, memory_limit
 from subsampled_ols._helpers.types import Named, Seed
 from subsampled_ols.design import Layout
 from subsampled_ols.errors import OptionError
@@ -19,7 +19,9 @@ from subsampled_ols.fitting import Estimator, Fit, fit_exactly, fit_refined, fit
 from subsampled_ols.formula import Design, Extras
 from subsampled_ols.inference import (
     CLUSTERED,
+    Inference,
     InferenceOptions,
+    analyse,
     features_of,
     meat_for,
     no_groups,
@@ -122,6 +124,24 @@ class SamplingOptions:
             return cheaper()
         kind, clustered = meat_for(inference.kind), bool(inference.groups)
         return fit_refined(population, estimator, first, self.seed, kind, clustered=clustered)
+
+    def inference(
+        self,
+        population: Population,
+        estimator: Estimator,
+        options: InferenceOptions,
+        drawn: Sample | None = None,
+    ) -> Inference:
+        """``drawn`` is the sample that these options give, if it is known."""
+        design = population.data.design
+        design.require_response()
+        with blas_threads_for(design.p):
+            fit = (
+                fit_sample(drawn, estimator) if drawn else self.fit(population, estimator, options)
+            )
+            if fit.sample.exact and self.share:  # it has no error about itself
+                options = replace(options, target="beta0")
+            return analyse(fit, options)
 
     def sample(
         self, population: Population, estimator: Estimator, inference: InferenceOptions

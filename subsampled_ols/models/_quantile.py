@@ -2,13 +2,15 @@
 
 from __future__ import annotations  # so that help() shows the short names of types
 
-from collections.abc import Mapping
-from typing import Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from subsampled_ols._helpers.checks import refuse_options
 from subsampled_ols._helpers.types import Contrasts, Data, Named, PerRow, Progress, Proxies, Seed
+from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import Quantile
 from subsampled_ols.formula import Extras, caller_scope
 from subsampled_ols.models._base import BaseModel
@@ -90,7 +92,7 @@ def smquantreg(
     formula: str,
     data: Data | SamplePlan,
     *,
-    q: float = 0.5,
+    q: float | Sequence[float] = 0.5,
     method: str = "auto",
     r: int | None = None,
     fraction: float | None = None,
@@ -155,4 +157,16 @@ def smquantreg(
     1.0
     """
     refuse_options(unsupported, smquantreg)
-    return SubsampledQuantReg._call(Quantile.check(q), caller_scope(), locals())
+    given, several = dict(locals()), _quantiles(q)
+    first = several[0] if several else Quantile.check(cast(float, q))
+    return SubsampledQuantReg._call(first, caller_scope(), given, several)
+
+
+def _quantiles(q: Any) -> list[Quantile]:
+    """None for a single number."""
+    if isinstance(q, str) or not np.iterable(q):
+        return []
+    found = list(map(Quantile.check, q))
+    if not found or len({f"{each.q:g}" for each in found}) < len(found):
+        raise OptionError("q must list each quantile once, as in q=[0.1, 0.5, 0.9].")
+    return found

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Real
-from typing import Self
+from typing import NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
@@ -19,8 +20,8 @@ from subsampled_ols.errors import (
     OptionError,
     _TooFewRowsError,
 )
-from subsampled_ols.fitting import Estimator
-from subsampled_ols.formula import functions_named
+from subsampled_ols.fitting import Estimator, open_design
+from subsampled_ols.formula import Specification, functions_named
 from subsampled_ols.inference import Inference, Reference, degrees_of_freedom, selection_of
 from subsampled_ols.sampling import (
     FEWEST_SEGMENTS,
@@ -29,7 +30,9 @@ from subsampled_ols.sampling import (
     draw_segments,
     segments_for,
 )
-from subsampled_ols.sources import Segments, Source, UnsplittableError
+from subsampled_ols.sources import Part, Segments, Source, UnsplittableError
+
+T = TypeVar("T")
 
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 4.0
 _DOUBTFUL_EXCESS = 1.35  # which doubles the number of segments
@@ -74,6 +77,14 @@ def _is_positive(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
 
 
+class Portion(NamedTuple):
+    """The data that are to be read."""
+
+    source: Source
+    seed: int | None = None  # with which its segments were drawn; None for all the data
+    remarks: Sequence[str] = ()
+
+
 @dataclass(frozen=True)
 class Reader:
     """A model's data. ``design`` learns the model's formula from them, or from a part of them."""
@@ -83,79 +94,103 @@ class Reader:
     estimator: Estimator
     levels: dict[str, Sequence[Hashable]] = field(default_factory=dict)  # once all rows were read
 
-    def whole(self, *remarks: str) -> Population:
-        population = self.estimator.population(self.design(self.source))
-        population.remarks = remarks
-        factors = population.data.design.factors
-        self.levels.update({name: factor.levels or () for name, factor in factors.items()})
+    @classmethod
+    def of(
+        cls,
+        estimator: Estimator,
+        specification: Specification,
+        source: Source,
+        also: Sequence[str] = (),
+    ) -> Self:
+        """The columns in ``also`` will be wanted by the fit."""
+        design = partial(open_design, estimator, specification.narrowed(), also=also)
+        return cls(source, design, estimator)
+
+    def population(self, portion: Portion, data: DesignData | None = None) -> Population:
+        """``data`` is the portion's design, if it has been learnt."""
+        data = data or self.design(portion.source)
+        population = self.estimator.population(data)
+        population.remarks = portion.remarks
+        if portion.seed is None:
+            factors = population.data.design.factors
+            self.levels.update({name: factor.levels or () for name, factor in factors.items()})
+        else:
+            drawn = cast(Part, portion.source)
+            population.segments = describe(drawn, data, portion.seed, self.levels)
         return population
 
-    def _part(self, segments: Segments, count: int, seed: int, *remarks: str) -> Population:
-        part = draw_segments(segments, count, seed)
-        population = self.estimator.population(data := self.design(part))
-        population.segments, population.remarks = describe(part, data, seed, self.levels), remarks
-        return population
 
-    def _segments(self) -> Segments:
-        segments = self.source.split()
-        if segments.count <= FEWEST_SEGMENTS:
-            raise UnsplittableError(
-                f"They are stored in too few {segments.unit} ({segments.count}), since honest "
-                f"errors need a random {FEWEST_SEGMENTS} at least. {segments.cure}"
-            )
-        return segments
+def _segments(source: Source) -> Segments:
+    segments = source.split()
+    if segments.count <= FEWEST_SEGMENTS:
+        raise UnsplittableError(
+            f"They are stored in too few {segments.unit} ({segments.count}), since honest "
+            f"errors need a random {FEWEST_SEGMENTS} at least. {segments.cure}"
+        )
+    return segments
 
-    def fraction(self, fraction: float, seed: int) -> Population:
-        if fraction == 1:
-            return self.whole()
-        try:
-            segments = self._segments()
-            count = segments_for(fraction, segments.count)
-            if count == segments.count:
-                return self.whole()
-            raised = f"No fewer than {count} are ever read, since honest errors need that many."
-            remarks = [raised] if count > math.ceil(fraction * segments.count) else []
-            return self._part(segments, count, seed, *remarks)
-        except UnsplittableError as reason:
-            remark = f"All the data were read. {reason}"
-        except _TooFewRowsError as error:
-            raise of_rows_read(error) from None
-        return self.whole(remark)
 
-    def to_margin(
-        self, margin: Mapping[str, float], seed: int, fit: Callable[[Population], Inference]
-    ) -> Inference:
-        try:
-            return self._rounds(self._segments(), margin, seed, fit)
-        except UnsplittableError as reason:
-            remark = f"All the data were read. {reason}"
-        return _judged(fit(self.whole(remark)), margin)
+def _portion(segments: Segments, count: int, seed: int, *remarks: str) -> Portion:
+    return Portion(draw_segments(segments, count, seed), seed, remarks)
 
-    def _rounds(
-        self,
-        segments: Segments,
-        margin: Mapping[str, float],
-        seed: int,
-        fit: Callable[[Population], Inference],
-    ) -> Inference:
-        count, rows = FEWEST_SEGMENTS, 0
-        with progress_bar("Reading to the margin", None) as advance:
-            while count < segments.count:
-                excess = math.inf
-                # Only the last round's warnings hold.
-                with withholding() as warnings, suppress(_TooFewRowsError):
-                    population = self._part(segments, count, seed, _MET)
-                    advance(population.data.source.n_rows - rows)
-                    rows = population.data.source.n_rows
-                    excess = _excess(inference := fit(population), margin)
-                if excess <= 1:
-                    for warning in warnings:
-                        warn(*warning)
-                    return inference
-                growth = _SPARE * min(excess, _MOST_GROWTH) ** 2
-                count = math.ceil(count * np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH))
-            remark = "No share of the data met the margin, so this is the exact fit to all rows."
-            return _judged(fit(self._part(segments, segments.count, seed, remark)), margin)
+
+def read_fraction(source: Source, fraction: float, seed: int, use: Callable[[Portion], T]) -> T:
+    if fraction == 1:
+        return use(Portion(source))
+    try:
+        segments = _segments(source)
+        count = segments_for(fraction, segments.count)
+        if count == segments.count:
+            return use(Portion(source))
+        raised = f"No fewer than {count} are ever read, since honest errors need that many."
+        remarks = [raised] if count > math.ceil(fraction * segments.count) else []
+        return use(_portion(segments, count, seed, *remarks))
+    except UnsplittableError as reason:
+        remark = f"All the data were read. {reason}"
+    except _TooFewRowsError as error:
+        raise of_rows_read(error) from None
+    return use(Portion(source, remarks=[remark]))
+
+
+def read_to_margin(
+    source: Source,
+    margin: Mapping[str, float],
+    seed: int,
+    fit: Callable[[Portion], dict[T, Inference]],
+) -> dict[T, Inference]:
+    """Read until every one of the fits meets the margin."""
+    try:
+        return _rounds(_segments(source), margin, seed, fit)
+    except UnsplittableError as reason:
+        remark = f"All the data were read. {reason}"
+    return {key: _judged(k, margin) for key, k in fit(Portion(source, remarks=[remark])).items()}
+
+
+def _rounds(
+    segments: Segments,
+    margin: Mapping[str, float],
+    seed: int,
+    fit: Callable[[Portion], dict[T, Inference]],
+) -> dict[T, Inference]:
+    count, rows = FEWEST_SEGMENTS, 0
+    with progress_bar("Reading to the margin", None) as advance:
+        while count < segments.count:
+            excess, portion = math.inf, _portion(segments, count, seed, _MET)
+            # Only the last round's warnings hold.
+            with withholding() as warnings, suppress(_TooFewRowsError):
+                found = fit(portion)
+                excess = max(_excess(inference, margin) for inference in found.values())
+            advance(portion.source.n_rows - rows)
+            rows = portion.source.n_rows
+            if excess <= 1:
+                for warning in warnings:
+                    warn(*warning)
+                return found
+            growth = _SPARE * min(excess, _MOST_GROWTH) ** 2
+            count = math.ceil(count * np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH))
+        remark = "No share of the data met the margin, so this is the exact fit to all rows."
+        found = fit(_portion(segments, segments.count, seed, remark))
+        return {key: _judged(inference, margin) for key, inference in found.items()}
 
 
 def of_rows_read(error: DataError) -> DataError:

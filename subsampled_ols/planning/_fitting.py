@@ -39,7 +39,7 @@ from subsampled_ols.sources import ReadOptions, Source, open_source
 _MOST_LEFT_OUT = 0.05
 
 
-def _spelt_as_asked(plan: PlannedSample, formula: object) -> PlannedSample:
+def spelt_as_asked(plan: PlannedSample, formula: object) -> PlannedSample:
     """A spreadsheet's header may give a measured column in another case than the formula."""
     words, names = set(re.findall(r"\w+", str(formula))), {}
     for word in words.difference(plan.rows.columns):
@@ -191,7 +191,7 @@ def fit_plan(
     proxies: ProxyOptions,
     reading: ReadOptions,
 ) -> Fit:
-    plan, population = _spelt_as_asked(plan, specification.formula), None
+    plan, population = spelt_as_asked(plan, specification.formula), None
     if proxies.population is not None:
         population = as_planned(
             plan, proxies.population, reading, partial(require_planned_data, plan)
@@ -223,7 +223,7 @@ def fit_plan(
 
     require_proxies(proxy, population, plan.rows.columns)
     require_usable(proxy, data.design, population)
-    guessed = replace(lenient, formula=rewrite(lenient.formula, own.variables))
+    guessed = replace(lenient, formula=rewrite(lenient.formula, lenient.others(own.variables)))
     if frame and "subset" in plan.design.extras:
         guessed = _within_planned_subset(guessed, plan.design, data.design)
     fit = fit_with_proxy(plan, sample, estimator, population, proxy, frame, guessed)

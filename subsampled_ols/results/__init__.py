@@ -7,6 +7,7 @@ from subsampled_ols.results._glm import SubsampledGLMResults
 from subsampled_ols.results._identity_link import IdentityLinkResults
 from subsampled_ols.results._ols import SubsampledOLSResults
 from subsampled_ols.results._quantile import SubsampledQuantRegResults
+from subsampled_ols.results.several._results import Label, SubsampledMultiResults
 
 _BY_ESTIMATOR: dict[str, type[BaseResults]] = {
     "OLS": SubsampledOLSResults,

@@ -1,8 +1,9 @@
 """Tables for nonlinear functions of the coefficients, from the ways in which users give them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,9 @@ from subsampled_ols._helpers.messages import listing, warn
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import InferenceWarning, OptionError
 from subsampled_ols.formula import arithmetic
-from subsampled_ols.inference import Inference, Reference, Tangent, ratio, tangent
+from subsampled_ols.inference import Estimates, Reference, Tangent, ratio, tangent
 
-OneFunction = str | Callable[[pd.Series], Any]
+OneFunction = str | Callable[[Any], Any]
 Functions = OneFunction | Sequence[OneFunction] | Mapping[str, OneFunction]
 
 
@@ -26,9 +27,21 @@ class _Function:
     null: float = 0.0
 
 
-def _from_text(text: str, label: object, params: pd.Series) -> _Function:
-    function, null = arithmetic(text, list(params.index))
-    return _Function([text if label is None else label], lambda at: function(at)[None], null)
+@dataclass(frozen=True)
+class Shown:
+    """How users' functions see the estimates."""
+
+    places: Mapping[str, int]  # by the names that an expression may use
+    params: Callable[[Array], pd.Series | pd.DataFrame]
+
+
+def _places(names: Sequence[str]) -> dict[str, int]:
+    return {name: place for place, name in enumerate(names)}
+
+
+def _from_text(text: str, label: object, shown: Shown) -> _Function:
+    (function, null), rows = arithmetic(text, list(shown.places)), list(shown.places.values())
+    return _Function([text if label is None else label], lambda at: function(at[rows])[None], null)
 
 
 def _numbers(returned: Any) -> pd.Series:
@@ -44,24 +57,32 @@ def _numbers(returned: Any) -> pd.Series:
     return found
 
 
-def _from_code(function: Callable[[pd.Series], Any], label: object, params: pd.Series) -> _Function:
+def _from_code(
+    function: Callable[[Any], Any], label: object, centre: Array, shown: Shown
+) -> _Function:
     def at(estimates: Array) -> Array:
         found = np.full((len(first), estimates.shape[1]), np.nan)
         for k, column in enumerate(estimates.T):
             # Such as math.log raise outside their domain, where NumPy gives NaN.
             with suppress(ArithmeticError, ValueError):
-                returned = function(pd.Series(column, params.index, copy=True))
+                returned = function(shown.params(column))
                 found[:, k] = [*returned.values()] if isinstance(returned, dict) else returned
         return found
 
-    first = _numbers(returned := function(params.copy()))
+    first = _numbers(returned := function(shown.params(centre)))
     if np.isscalar(returned):
         name = getattr(function, "__name__", "")
         return _Function([label or (name if name.isidentifier() else "function")], at)
     return _Function([f"{label}[{key}]" if label else key for key in first.index], at)
 
 
-def _parsed(given: Functions, params: pd.Series) -> list[_Function]:
+def is_text(given: Functions) -> bool:
+    """Whether they are all expressions."""
+    items = given.values() if isinstance(given, Mapping) else given
+    return isinstance(items, Iterable) and all(isinstance(item, str) for item in items)
+
+
+def _parsed(given: Functions, centre: Array, shown: Shown) -> list[_Function]:
     pairs: list[tuple[Any, Any]] = [(None, given)]
     if isinstance(given, Mapping):
         pairs = list(given.items())
@@ -69,13 +90,13 @@ def _parsed(given: Functions, params: pd.Series) -> list[_Function]:
         pairs = [(None, item) for item in given]
     if not pairs or not all(isinstance(item, str) or callable(item) for _, item in pairs):
         raise OptionError(
-            f"delta_method takes an expression, such as 'np.exp({params.index[-1]})', a function "
-            "of params, or a list or dict of those."
+            f"delta_method takes an expression, such as 'np.exp({[*shown.places][-1]})', a "
+            "function of params, or a list or dict of those."
         )
     return [
-        _from_text(item, label, params)
+        _from_text(item, label, shown)
         if isinstance(item, str)
-        else _from_code(item, label, params)
+        else _from_code(item, label, centre, shown)
         for label, item in pairs
     ]
 
@@ -98,9 +119,13 @@ def warn_of_curvature(found: Tangent, labels: Sequence[object]) -> None:
         )
 
 
-def delta_table(inference: Inference, given: Functions, alpha: float) -> pd.DataFrame:
-    alpha, (estimates, loadings) = check_share("alpha", alpha), inference.fit.coefficients
-    functions = _parsed(given, pd.Series(estimates, inference.fit.design.names))
+def delta_table(
+    inference: Estimates, given: Functions, alpha: float, shown: Shown | None = None
+) -> pd.DataFrame:
+    alpha, names = check_share("alpha", alpha), inference.design.names
+    estimates, loadings = inference.functions(np.eye(len(names)))
+    shown = shown or Shown(_places(names), partial(pd.Series, index=names, copy=True))
+    functions = _parsed(given, estimates, shown)
     found = tangent(
         inference, lambda at: np.vstack([each.at(at) for each in functions]), estimates, loadings
     )
@@ -108,7 +133,7 @@ def delta_table(inference: Inference, given: Functions, alpha: float) -> pd.Data
     warn_of_curvature(found, labels)
     nulls = np.array([each.null for each in functions for _ in each.labels])
     errors = np.sqrt(inference.variances(found.loadings))
-    reference = Reference.of(inference, found.loadings)
+    reference = inference.reference(found.loadings)
     return estimates_table(found.values, errors, reference, alpha, nulls).set_axis(labels)
 
 

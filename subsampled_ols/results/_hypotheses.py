@@ -15,7 +15,7 @@ from subsampled_ols._helpers.messages import choice, warn
 from subsampled_ols._helpers.types import Array, Contrasts
 from subsampled_ols.errors import InferenceWarning, OptionError, RankWarning
 from subsampled_ols.formula import constraint, spell
-from subsampled_ols.inference import Inference, Reference, quadratic_form, ratio, wald
+from subsampled_ols.inference import Estimates, Inference, Reference, quadratic_form, ratio, wald
 
 _RELATIONS = {"two-sided": "!=", "larger": ">", "smaller": "<"}
 
@@ -65,15 +65,15 @@ class Contrast(ContrastResults):  # type: ignore[misc]
         return f"{self.hypothesis}\n{super().__str__()}"
 
 
-def _statement(inference: Inference, rows: Array, values: Array, relation: str) -> str:
-    names = inference.fit.design.names
+def _statement(inference: Estimates, rows: Array, values: Array, relation: str) -> str:
+    names = inference.design.names
     shown = [
         f"{spell(row, names)} {relation} {q:g}" for row, q in zip(rows[:5], values, strict=False)
     ]
     return ", ".join(shown) + (f", and {len(rows) - 5:,} more" if len(rows) > 5 else "")
 
 
-def _null(inference: Inference, rows: Array, values: Array) -> str:
+def _null(inference: Estimates, rows: Array, values: Array) -> str:
     about = {
         "beta0": "true coefficients",
         "ols": "full-data OLS estimate",
@@ -82,8 +82,8 @@ def _null(inference: Inference, rows: Array, values: Array) -> str:
     return f"H0, about the {about}: {_statement(inference, rows, values, '=')}"
 
 
-def _identified(inference: Inference, rows: Array) -> tuple[Array, Array]:
-    effect, loadings = inference.fit.functions(rows)
+def _identified(inference: Estimates, rows: Array) -> tuple[Array, Array]:
+    effect, loadings = inference.functions(rows)
     if np.isnan(effect).any():
         warn(
             "The contrast involves coefficients that are not identified, so its result is NaN. "
@@ -102,14 +102,14 @@ def _covariance_of(rows: Array, cov_p: ArrayLike) -> Array:
 
 
 def t_test(
-    inference: Inference,
+    inference: Estimates,
     r_matrix: Contrasts,
     cov_p: ArrayLike | None,
     use_t: bool | None,
     alternative: str,
 ) -> Contrast:
     alternative = choice("alternative", alternative, list(_RELATIONS))
-    rows, values = constraint(inference.fit.design, r_matrix)
+    rows, values = constraint(inference.design, r_matrix)
     effect, loadings = _identified(inference, rows)
     if cov_p is None:
         error = np.sqrt(inference.variances(loadings))
@@ -118,7 +118,7 @@ def t_test(
     if len(rows) == 1:
         error = error.reshape(1, 1)  # statsmodels' shapes
     statistic = ratio(effect - values, error)
-    reference = Reference.of(inference, loadings)
+    reference = inference.reference(loadings)
     reference = reference if use_t is None else replace(reference, use_t=use_t)
     how = {"t": statistic} if reference.use_t else {"statistic": statistic, "distribution": "norm"}
     result = Contrast(effect=effect, sd=error, df_denom=reference.df, **how)
@@ -131,7 +131,7 @@ def t_test(
 
 
 def wald_test(
-    inference: Inference,
+    inference: Estimates,
     r_matrix: Contrasts,
     cov_p: ArrayLike | None = None,
     invcov: ArrayLike | None = None,
@@ -139,7 +139,7 @@ def wald_test(
     df_constraints: int | None = None,
     scalar: bool = True,
 ) -> Contrast:
-    rows, values = constraint(inference.fit.design, r_matrix)
+    rows, values = constraint(inference.design, r_matrix)
     effect, loadings = _identified(inference, rows)
     gaps, statistic = effect - values, np.nan
     df = asked = len(rows)
@@ -158,7 +158,7 @@ def wald_test(
         )
     df = df_constraints or df
     value = statistic if scalar else np.array([[statistic]])
-    reference = Reference.of(inference, loadings).joint
+    reference = inference.reference(loadings).joint
     if reference.use_t if use_f is None else use_f:
         f, denominator = reference.f_statistic(statistic, df)
         result = Contrast(

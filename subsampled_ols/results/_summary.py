@@ -83,7 +83,7 @@ def _coefficient_lines(table: pd.DataFrame) -> list[list[str]]:
     return list(map(list, zip(table.index, *columns, strict=True)))
 
 
-def _what_was_done(results: "BaseResults", response: str) -> list[tuple[str, str]]:
+def what_was_done(results: "BaseResults", response: str) -> list[tuple[str, str]]:
     sample = results._fit.sample
     mark, draw = " (est.)" * sample.partial, sample.segments
     lines = [
@@ -199,7 +199,7 @@ def _with_and_without(
     return [["", *columns], *map(list, lines)]
 
 
-def _notes(inference: Inference, own: SummaryParts, warnings: Sequence[str]) -> list[str]:
+def notes_on(inference: Inference, own: SummaryParts, warnings: Sequence[str]) -> list[str]:
     sample = inference.fit.sample
     notes = [_ABOUT["absorbed" if sample.design.absorbed else "FULL"]]
     if inference.fit.refinement:
@@ -274,7 +274,7 @@ def summarise(
     ]
     if covariance.clusters is not None:
         right.append(("Clusters", f"{covariance.clusters:,}"))
-    pairs = zip_longest(_what_was_done(results, response), right, fillvalue=("", ""))
+    pairs = zip_longest(what_was_done(results, response), right, fillvalue=("", ""))
     header = [[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs]
     body = _coefficient_lines(coefficients)
     if exponentiate:
@@ -288,4 +288,4 @@ def summarise(
     ]
     if compared := _with_and_without(inference, list(coefficients.index), shown, exponentiate):
         tables.append(Table(compared, [0], headed=True))
-    return Report(tables, _notes(inference, own, results.warnings))
+    return Report(tables, notes_on(inference, own, results.warnings))

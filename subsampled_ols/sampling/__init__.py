@@ -1,8 +1,9 @@
 """Scores, probabilities and draws. It hands over a Sample."""
 
-from subsampled_ols.sampling._draws import Draw
+from subsampled_ols.sampling._draws import Draw, draw_numbers
+from subsampled_ols.sampling._exact import gram_of_all_rows
 from subsampled_ols.sampling._gaps import Gaps
-from subsampled_ols.sampling._groups import Groups, Labels, SegmentLabels
+from subsampled_ols.sampling._groups import Groups, Labels, SegmentLabels, cluster_codes
 from subsampled_ols.sampling._planned import PlannedSample, Study
 from subsampled_ols.sampling._population import PilotedPopulation, Population, ScoredPopulation
 from subsampled_ols.sampling._sample import Census, DrawnSample, Sample, Subsample

@@ -112,14 +112,22 @@ def _pick_by_mass(
     return _pick(scores, block, mixture, hits, np.ones(len(hits)))
 
 
+def _uniform(seed: int, r: int) -> Array:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=_STREAM)).random(r)
+
+
+def draw_numbers(seed: int, r: int) -> Array:
+    """Which of the seed's random numbers made each draw, in the order of the rows drawn."""
+    return np.argsort(_uniform(seed, r))
+
+
 def with_replacement(
     distribution: Distribution, r: int, seed: int, *, summand: Summand | None = None
 ) -> tuple[Draw, Block | None]:
     """r independent draws, and their rows if the draw had to read them anyway."""
     mixture, shares = distribution.for_drawing(distribution.mixture)
     edges = np.append(0.0, np.cumsum(shares))
-    uniform = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=_STREAM)).random(r)
-    uniform = np.sort(uniform) * edges[-1]
+    uniform = np.sort(_uniform(seed, r)) * edges[-1]
     cuts = np.searchsorted(uniform, edges)
     masses = {
         start: uniform[cuts[k] : cuts[k + 1]] - edges[k]

@@ -82,19 +82,23 @@ def _without_redundant(
     return solution if (left <= noise**2).all() else None
 
 
+def gram_of_all_rows(data: DesignData) -> Array:
+    layout = Layout(data.design, response=True)
+    if data.source.partial and data.design.p <= _MOST_KEPT_COLUMNS:
+        job = partial(_gram_of_block, layout)
+        data.block_grams = dict(data.rows.map(job, "Gram matrix", layout.block_rows))
+        return layout.assemble(reduce(add_pieces, data.block_grams.values()))
+    screen = screen_for(layout, gram=True)
+    pieces = data.fold(layout, _gram, add_pieces, "Gram matrix", padded=True, screen=screen)
+    return layout.assemble(pieces)
+
+
 def factor_all_rows(data: DesignData) -> Solution:
     design = data.design
     small = data.source.n_rows * design.p <= _SMALL_CELLS
     if not small:
         layout = Layout(design, response=True)
-        if data.source.partial and design.p <= _MOST_KEPT_COLUMNS:
-            job = partial(_gram_of_block, layout)
-            data.block_grams = dict(data.rows.map(job, "Gram matrix", layout.block_rows))
-            pieces = reduce(add_pieces, data.block_grams.values())
-        else:
-            screen = screen_for(layout, gram=True)
-            pieces = data.fold(layout, _gram, add_pieces, "Gram matrix", padded=True, screen=screen)
-        gram = layout.assemble(pieces)
+        gram = gram_of_all_rows(data) if data.gram is None else data.gram
         shifted_by = _shifted_by(data, lambda c: c @ gram[: len(c), : len(c)] @ c)
         solution = linalg.from_gram(gram, shifted_by, design.indicators)
         solution = solution or _without_redundant(data, layout, gram, shifted_by)

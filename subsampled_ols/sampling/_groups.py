@@ -151,9 +151,9 @@ class Groups:
         self.of(values, block)  # a missing label is an error whether or not its row was drawn
         return self._labels(block, within(positions, block.start, block.size))[0].compacted()
 
-    def codes(self, data: DesignData, positions: Array) -> Array:
-        """Of the first way, for some rows."""
+    def at(self, data: DesignData, positions: Array) -> Column:
+        """The labels of the first way, for some rows."""
         parts = data.rows.map(partial(self._pick, positions), "Clusters", also=self.columns)
         drawn = concatenate([part for part in parts if len(part)], "groups")
         self._check(0, Distinct(drawn).codebook(), data)  # other rows' labels play no part
-        return cluster_codes(drawn)
+        return drawn

@@ -12,6 +12,7 @@ from subsampled_ols._helpers.types import Array, Proxies
 from subsampled_ols.errors import DataError
 from subsampled_ols.sampling._gaps import PLACE, gaps_follow
 from subsampled_ols.sampling._sample import Aliases, Subsample
+from subsampled_ols.sources import Column
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class PlannedSample(Subsample):
     def aliases(self) -> Aliases:
         return self.aliased, self.alias_null
 
-    def _codes(self, groups: Any) -> Array:
+    def labels(self, groups: Any) -> Column:
         if isinstance(groups, str) and groups not in self.rows:
             names = list(map(str, self.rows.columns))
             raise DataError(f"The planned rows have no column {groups!r}. {nearest(groups, names)}")
@@ -61,7 +62,7 @@ class PlannedSample(Subsample):
             and np.shape(groups) == self.kept.shape
         ):
             groups = np.asarray(groups)[self.kept]
-        return super()._codes(self.rows[groups] if isinstance(groups, str) else groups)
+        return super().labels(self.rows[groups] if isinstance(groups, str) else groups)
 
     def part(
         self, kept: Array, unmeasured: Array, known: Mapping[str, Array], **changes: Any

@@ -8,6 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from subsampled_ols._helpers.linalg import Solution
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData
 from subsampled_ols.errors import _TooFewRowsError
 from subsampled_ols.formula import CONSTANT_ONLY
@@ -70,6 +71,13 @@ class Population:
             while len(self._distributions) > min(max(2, _CACHED_ROWS // found.n), _MOST_CACHED):
                 del self._distributions[next(iter(self._distributions))]
             return found
+
+    def adopt(self, scheme: Scheme, other: Distribution, total: list[Array] | None) -> None:
+        """Take the scores of another response on the same rows, if they ignore the response."""
+        scorer = other.scorer
+        if scorer.layout.response is not None:  # it summed that response's residuals on the way
+            scorer = Scorer(self.data.design, scheme, self.gram_inverse())
+        self._distributions[scheme] = other.for_response(self.data, scorer, total)
 
     def _compute(self, scheme: Scheme, sums: bool) -> Distribution:
         data = self.data

@@ -19,6 +19,7 @@ from subsampled_ols.sampling._segments import SegmentDraw
 from subsampled_ols.sampling.scoring._distribution import Summand
 from subsampled_ols.sampling.scoring._methods import METHODS
 from subsampled_ols.sampling.scoring._scheme import Scheme, full_as_fast
+from subsampled_ols.sources import Column
 
 Aliases = tuple[Array, Array]  # the full data's dependent columns, and its null space
 
@@ -160,9 +161,10 @@ class Subsample(Sample):
         return ~exact.kept, exact.null
 
     def clusters(self, ways: Sequence[PerRow]) -> Sequence[Array]:
-        return [self._codes(groups) for groups in ways]
+        return [cluster_codes(self.labels(groups)) for groups in ways]
 
-    def _codes(self, groups: Any) -> Array:
+    def labels(self, groups: Any) -> Column:
+        """Each row's cluster, as the user calls it."""
         if isinstance(groups, str):
             raise DataError(
                 "A pickled result holds no columns. Pass groups as an array with a label for each "
@@ -170,7 +172,7 @@ class Subsample(Sample):
             )
         if hasattr(groups, "reindex") and not groups.index.equals(self.index):
             groups = groups.reindex(self.index)
-        return cluster_codes(cluster_column(groups, len(self.index), "sampled rows"))
+        return cluster_column(groups, len(self.index), "sampled rows")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -216,6 +218,10 @@ class DrawnSample(Subsample):
             **_described(population),
         )
 
-    def _codes(self, groups: Any) -> Array:
+    def for_response(self, population: Population, y: Array) -> Self:
+        """The same draw, for another response with the same complete rows."""
+        return replace(self, y=y, **_described(population))
+
+    def labels(self, groups: Any) -> Column:
         data = self.population.data
-        return Groups.open([groups], data).codes(data, self.draw.position)
+        return Groups.open([groups], data).at(data, self.draw.position)

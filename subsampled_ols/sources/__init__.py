@@ -14,6 +14,7 @@ from subsampled_ols.sources._codebook import Codebook, Distinct, learn_codebooks
 from subsampled_ols.sources._columns import Column, computed, concatenate, to_column, with_labels
 from subsampled_ols.sources._open import open_source
 from subsampled_ols.sources._options import ReadOptions
+from subsampled_ols.sources._together import BlockJob, map_together
 from subsampled_ols.sources._view import Derived, Origin, View, column_from, columns_behind
 from subsampled_ols.sources.files._io import decompressed, naming
 from subsampled_ols.sources.frames._memory import from_mapping, require_aligned

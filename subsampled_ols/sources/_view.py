@@ -118,8 +118,15 @@ class View(Source):
         label: str,
         merge: Callable[[T, T], T] | None = None,
     ) -> Iterator[T]:
+        source, function, names = self.beneath(function, names)
+        return source.map(function, names, rows, label, merge)
+
+    def beneath(
+        self, function: Callable[[Block], T], names: Sequence[str]
+    ) -> tuple[Source, Callable[[Block], T], Sequence[str]]:
+        """The other source, and what a function of these columns is for its blocks."""
         seen = self._seen(names)
-        return self._source.map(partial(seen.apply, function), seen.read, rows, label, merge)
+        return self._source, partial(seen.apply, function), seen.read
 
     def take(self, positions: Array, names: Sequence[str]) -> Block:
         seen = self._seen(names)

@@ -199,13 +199,15 @@ def absorb(data: DesignData) -> DesignData:
     del totals, weights
     redundant, names = redundant_levels(solver, kept, slack), [k.name for k in _by_size(design)]
     del solver
+    about_means = (gram.diagonal() - gram[-1] ** 2 / gram[-1, -1])[:-1].tolist()
     absorbed = Absorbed(
         _only(design, kept),
         tables=_in_formula_order(design, list(map(_rows, tables, kept))),
         slack=_in_formula_order(design, list(map(_rows, slack, kept))),
         noise=noise,
         singletons=complete - data.rows.total(),
-        total=float(gram[-2, -2] - gram[-2, -1] ** 2 / gram[-1, -1]),
+        total=about_means[-1],
+        totals=about_means,
         weight=float(gram[-1, -1]),
         redundant=[([names[k] for k in places], count) for places, count in redundant.items()],
     )

@@ -116,6 +116,12 @@ class CompleteRows:
             other.count, other._dropped = self.total() - fewer, None
         return other
 
+    def seen_by(self, factors: list[Factor]) -> "CompleteRows":
+        """The same rows, for some of the factors, which are known to leave out no fewer."""
+        other = CompleteRows(self.source, factors, self.missing)
+        other.count, other._dropped, other._seen = self.count, self._dropped, self._seen
+        return other
+
     def to_read(self) -> tuple[list[Factor], Source]:
         """The factors and the source for a pass that needs no row outside the subset."""
         if self._skipping is None:

@@ -75,7 +75,7 @@ def learn(
         slopes, absorbed = split_effects(formula)
         parts = _absorbed_parts(absorbed, source, scope)
         taken = {part.column for part in parts.values()}
-        variables = [name for name in source.variables if name not in taken]
+        variables = [name for name in specification.others(source.variables) if name not in taken]
         text = require_short(formula) if planned else rewrite(slopes, variables)
         model = parse(text, legacy=legacy, pairs=events or not measured)
         if absorbed:  # they span a constant, which decides how other factors are coded

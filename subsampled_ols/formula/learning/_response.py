@@ -18,6 +18,8 @@ from subsampled_ols.formula.evaluation._rows import CompleteRows
 from subsampled_ols.formula.parsing._rewrite import quote, spelt
 from subsampled_ols.sources import SCAN_ROWS, Block, Column
 
+SEVERAL = "For several responses, give smols, smglm or smquantreg a formula like 'a + b ~ x'."
+
 
 def _test(column: str, labels: list[Hashable]) -> str:
     test = f" == {labels[0]!r}" if len(labels) == 1 else f".isin({labels})"
@@ -94,7 +96,7 @@ def event(
 
 def bad_response(factor: Factor, column: Column) -> DataError:
     if factor.width > 1:
-        return DataError(f"The response {factor.name} has several columns. Fit one at a time.")
+        return DataError(f"The response {factor.name} has several columns. {SEVERAL}")
     labels = column.coded().labels
     example = next((label for label in labels if not looks_numeric(label)), labels[0])
     groups = alike(label for label in labels[:1000] if label not in ERROR_CELLS) or [[example]]
@@ -106,7 +108,8 @@ def bad_response(factor: Factor, column: Column) -> DataError:
     elif 2 * sum(map(looks_numeric, labels[:1000])) > len(labels[:1000]):
         cure = how_to_convert(labels[:1000])
     else:
-        cure = f"Convert it to numbers, or {comparison}"
+        shares = f"for the share of each class give smols C({spelt(factor.columns[0])})"
+        cure = f"Convert it to numbers, {shares}, or {comparison}"
     return DataError(
         f"The response {factor.name} is text or categorical (it holds {example!r}), but must be "
         f"numeric or boolean. {cure}."
@@ -142,6 +145,6 @@ def warn_of_outcomes(
         warn(
             f"{pair[0]} and {pair[1]} were read as the successes and failures of one outcome, but "
             "each is only 0 or 1, and they are not each other's opposite. If they are two "
-            "outcomes, fit one at a time.",
+            f"outcomes, write cbind({pair[0]}) + cbind({pair[1]}).",
             FormulaWarning,
         )

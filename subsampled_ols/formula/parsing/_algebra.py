@@ -91,8 +91,8 @@ def _response(node: Node, text: str) -> str | None:
         return _patsy.code_of(node) if node.type == "PYTHON_EXPR" else None
     raise FormulaError(
         f"The left of '~' must be one response, and a formula's operators do no arithmetic. To "
-        f"compute the response, write I({text.strip()[:200]}). For successes and failures, use "
-        "smglm with family='binomial'."
+        f"compute the response, write I({text.strip()[:200]}). Only smols, smglm and smquantreg "
+        "take several, joined by '+'. For successes and failures, use smglm with family='binomial'."
     )
 
 

@@ -13,7 +13,7 @@ _FACTOR = re.compile(r"`[^`]*`|[^\W\d][\w.]*\s*(\(\))?")  # a name, or a call
 _MOST_EFFECTS = 20
 
 
-def _split(parts: list[str], mark: str) -> list[list[str]]:
+def split_at(parts: list[str], mark: str) -> list[list[str]]:
     pieces: list[list[str]] = [[]]
     for part in parts:
         if part == mark:
@@ -34,6 +34,11 @@ def _bar(parts: list[str]) -> int | None:
     return None
 
 
+def is_name_or_call(parts: list[str]) -> bool:
+    outline = "".join("()" if part[0] == "(" else part for part in parts)
+    return bool(_FACTOR.fullmatch(outline.strip()))
+
+
 def _code(parts: list[str]) -> str:
     text = "".join(parts).strip()
     if not text:
@@ -43,7 +48,7 @@ def _code(parts: list[str]) -> str:
             "'|' and '~' can only be used once, and instruments are not supported. Write as in "
             "'y ~ x | firm + year'; for instruments use linearmodels or pyfixest."
         )
-    if not _FACTOR.fullmatch("".join("()" if part[0] == "(" else part for part in parts).strip()):
+    if not is_name_or_call(parts):
         raise _not_a_factor(text)
     return rewrite(text, [])
 
@@ -59,9 +64,9 @@ def _not_a_factor(text: str) -> FormulaError:
 def _terms(parts: list[str], depth: int = 0) -> list[list[str]]:
     """Brackets only group. Inside them Python would read a^b as a power."""
     terms = []
-    for term in _split(parts, "+"):
+    for term in split_at(parts, "+"):
         found = []
-        for piece in _split(term, "^"):
+        for piece in split_at(term, "^"):
             inner = [part for part in piece if not part.isspace()]
             if len(inner) == 1 and inner[0][0] + inner[0][-1] == "()" and depth < _MOST_EFFECTS:
                 found.append(_terms(outer_parts(inner[0][1:-1]), depth + 1))

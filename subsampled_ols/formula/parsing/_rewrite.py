@@ -6,7 +6,7 @@ import json
 import keyword
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from subsampled_ols._helpers.messages import warn
 from subsampled_ols.errors import FormulaError, FormulaWarning, InputTypeError
@@ -96,6 +96,19 @@ def _neighbour(tokens: list[str], place: int, step: int) -> str:
     return tokens[place] if 0 <= place < len(tokens) else ""
 
 
+def mentioned(text: str, columns: Iterable[str]) -> list[str]:
+    """The columns that some part of a formula names."""
+    tokens = [_respell(token) for token in _TOKEN.findall(text)]
+    used = {
+        token
+        for place, token in enumerate(tokens)
+        if _neighbour(tokens, place, 1) != "(" and _neighbour(tokens, place, -1) != "."
+    }
+    if "Q" in tokens:
+        used |= {quote(token[1:-1]) for token in tokens if re.fullmatch(_STRING, token)}
+    return [name for name in columns if name in used or quote(name) in used]
+
+
 def _expand_dot(tokens: list[str], columns: Sequence[str]) -> list[str]:
     dots = {
         place
@@ -105,14 +118,8 @@ def _expand_dot(tokens: list[str], columns: Sequence[str]) -> list[str]:
     if not dots:
         return tokens
     left = tokens[: tokens.index("~")] if "~" in tokens else []
-    used = {
-        token
-        for place, token in enumerate(left)
-        if _neighbour(left, place, 1) != "(" and _neighbour(left, place, -1) != "."
-    }
-    if "Q" in left:
-        used |= {quote(token[1:-1]) for token in left if re.fullmatch(_STRING, token)}
-    others = [name for name in columns if name not in used and quote(name) not in used]
+    used = set(mentioned("".join(left), columns))
+    others = [name for name in columns if name not in used]
     if not others or len(others) > MOST_COLUMNS:
         raise FormulaError(
             f"'.' stands for {len(others):,} columns here; it must be 1 to {MOST_COLUMNS:,}. Name "

@@ -6,6 +6,7 @@ from functools import partial, reduce
 
 import numpy as np
 
+from subsampled_ols._helpers.linalg import sum_by
 from subsampled_ols._helpers.tally import Tally, compact
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Submatrix, add_pieces, build
@@ -42,6 +43,10 @@ def _block_tally(
     return Tally(keys, sums(places, rows.weighted(build(rows.layout, values))))
 
 
+def _sums_along(basis: Array, codes: Array, rows: base.WeightedRows) -> Array:
+    return sum_by(codes, rows.influences @ basis)
+
+
 def _add_curvatures(k: int, first: Tally, second: Tally) -> Tally:
     require_room(first.fewest, k)
     return first.add(second)
@@ -71,12 +76,16 @@ class StreamedInfluences(base.Influences):
         ways: Sequence[Labels],
         sums: _ByCode,
         merge: Callable[[Tally, Tally], Tally] = Tally.add,
-    ) -> Array:
-        """Any sums of the rows as dense arrays, for the intersections of these ways."""
+    ) -> tuple[Array, Array]:
+        """The keys of the intersections of these ways, and any sums of their rows."""
         codes = ClusterCodes(rows := BlockFit(self.fit, _CLUSTERING, dense=True), ways)
         job, size = partial(_block_tally, rows, codes, len(ways), sums), rows.layout.block_rows
         parts = rows.data.rows.map(job, "Clusters", size, merge, also=codes.groups.columns)
-        return reduce(merge, parts).totals()[1]
+        return reduce(merge, parts).totals()
+
+    def keyed_sums(self, ways: Sequence[Labels], basis: Array) -> tuple[Array, Array]:
+        """The influences along a basis, by cluster. Every fit to these data has the same keys."""
+        return self._tallied(ways, partial(_sums_along, basis))
 
     def by_label(
         self, ways: Sequence[Labels], groupings: Sequence[base.Grouping]
@@ -84,7 +93,7 @@ class StreamedInfluences(base.Influences):
         fit, (values, loadings) = self.fit, self.fit.coefficients
         if not self._single:
             job = partial(base.sums_and_shares, loadings)
-            totals = (self._tallied([ways[k] for k in chosen], job) for chosen in groupings)
+            totals = (self._tallied([ways[k] for k in chosen], job)[1] for chosen in groupings)
             return [base.products_of(each, fit.estimate.theta.size) for each in totals]
         codes = ClusterCodes(rows := BlockFit(fit, _CLUSTERING), ways)
         all_sums, found = self._summed(rows, codes, groupings), []
@@ -111,7 +120,7 @@ class StreamedInfluences(base.Influences):
 
     def leave_out(self, way: Labels) -> tuple[Array, Array]:
         theta, loadings = self.fit.estimate.theta, self.fit.coefficients[1]
-        totals = self._tallied([way], curvatures, partial(_add_curvatures, k := len(theta)))
+        totals = self._tallied([way], curvatures, partial(_add_curvatures, k := len(theta)))[1]
         require_room(len(totals), k)
         sums, matrices = totals[:, : theta.size], totals[:, theta.size :].reshape(-1, k, k)
         values, vectors = np.linalg.eigh(matrices)

@@ -6,6 +6,7 @@ A sandwich from the sample cannot see large residuals that were not drawn. This 
 serves to check HC3.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from typing import cast
@@ -14,10 +15,11 @@ import numpy as np
 
 from subsampled_ols._helpers.linalg import invert_upper, is_definite, variances, weighted_gram
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import Submatrix, add_pieces, build, strips
+from subsampled_ols.design import DesignData, Layout, Linear, Submatrix, add_pieces, build, strips
 from subsampled_ols.fitting import Estimator, Fit, SubsampleFit, fit_sample
 from subsampled_ols.formula import Values
 from subsampled_ols.inference._covariances import sandwich
+from subsampled_ols.inference._inference import Inference
 from subsampled_ols.inference._records import ROBUST, Covariance, PopulationMeat, Request
 from subsampled_ols.inference.influences._base import squared_error
 from subsampled_ols.inference.influences._blocks import BlockFit
@@ -121,6 +123,52 @@ def population_summand(
     if not _has_full_fit(estimator, distribution) or distribution.residual_sums is not None:
         return None
     return partial(_summand, _full_fit(population, estimator)[1], distribution.drawn, 0.0)
+
+
+def _of_responses(
+    rows: BlockFit,
+    wide: Layout,
+    residuals: Linear,
+    mixture: Mixture,
+    scores: RowScores,
+    values: Values,
+    _: Block,
+) -> list[Array]:
+    """The pieces of ``_summand``, for one response after another."""
+    probability, block = scores.drawable(mixture), build(wide, values)
+    squares = np.square(block.times(residuals).T * block.weight, order="C")
+    squares[:, scores.certain] = 0.0
+    inverse = np.divide(1.0, probability, out=np.zeros_like(probability), where=probability > 0)
+    weights = [weight for each in squares for weight in (each * inverse, each)]
+    return rows.pieces(build(rows.layout, values), *weights)
+
+
+def population_sums(
+    lead: Inference, populations: Sequence[Population], wide: DesignData
+) -> list[list[Array] | None]:
+    """The ``shared_total`` that each response will want if the lead did, all from one pass.
+
+    ``wide`` is the stacked design of the lead and those others.
+    """
+    fit, p = lead.fit, lead.design.p
+    distribution = fit.sample.all_rows(_PURPOSE).distribution(fit.sample.scheme)
+    if lead.request.meat is None or not _has_full_fit(fit.estimator, distribution):
+        return [None] * len(populations)
+    rows, layout = (
+        _full_fit(fit.sample.all_rows(_PURPOSE), fit.estimator)[1],
+        Layout(wide.design, response=True),
+    )
+    lines = np.eye(layout.width, len(populations), -p - 1)
+    lines[:p] = -np.column_stack([each.least_squares().coefficients for each in populations])
+    summand = partial(_of_responses, rows, layout, Linear(layout, lines), distribution.drawn)
+    pieces = distribution.for_response(wide, distribution.scorer, None).total(summand)
+    size = len(pieces) // len(populations)
+    # The pieces of an ill-conditioned design are in the lead's own coordinates.
+    usable = (each.least_squares().well_conditioned and not rows.careful for each in populations)
+    return [
+        [*pieces[k * size : (k + 1) * size], np.zeros(p)] if alike else None
+        for k, alike in enumerate(usable)
+    ]
 
 
 def _from_full_fit(fit: SubsampleFit, distribution: Distribution) -> _Found:

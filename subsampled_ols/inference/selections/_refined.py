@@ -19,7 +19,7 @@ from subsampled_ols.inference.influences._cluster_sums import (
 )
 from subsampled_ols.inference.influences._streamed import StreamedInfluences
 from subsampled_ols.inference.selections._all_rows import AllRows
-from subsampled_ols.sampling import Groups, Labels
+from subsampled_ols.sampling import Groups, Labels, cluster_codes
 
 _SANDWICH_LEAKS = 4  # two breads and a meat, and the correction that was made for the errors
 
@@ -56,7 +56,8 @@ class RefinedInfluences(StreamedInfluences):
             return super()._effective(rows, way, sums)
         (positions, rooted), loadings = self._sampled, self.fit.coefficients[1]
         squares = np.square(rooted @ (self.fit.estimate.root @ loadings.T))
-        return effective(sum_by(Groups.open([way], rows.data).codes(rows.data, positions), squares))
+        codes = cluster_codes(Groups.open([way], rows.data).at(rows.data, positions))
+        return effective(sum_by(codes, squares))
 
     def by_label(
         self, ways: Sequence[Labels], groupings: Sequence[Grouping]

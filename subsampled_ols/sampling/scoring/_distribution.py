@@ -1,9 +1,10 @@
 """Probabilities over the complete rows, kept by block or, if too many, recomputed."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from typing import Protocol, TypeVar
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -235,6 +236,13 @@ class Distribution:
             )
         self.mixture = self.mixed(scheme.leverage_mix)
         self._shared_sum: list[Array] | None = None
+
+    def for_response(self, data: DesignData, scorer: Scoring, total: list[Array] | None) -> Self:
+        """For another response on the same rows, with its ``shared_total`` if that is known."""
+        other = copy.copy(self)
+        other.data, other.scorer, other.residual_sums, other._shared_sum = data, scorer, None, total
+        other.scores_of = partial(score_rows, scorer, *self.scores_of.args[1:])
+        return other
 
     def mixed(self, share: float) -> Mixture:
         """π with this share of it proportional to leverage."""

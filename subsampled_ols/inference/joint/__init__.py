@@ -1,0 +1,1 @@
+"""The covariance between fits to the same data, from their influences side by side."""

@@ -1,0 +1,165 @@
+"""A call for several responses or quantiles. Each is fitted as it would be alone."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from subsampled_ols._helpers.attributing import Attribution
+from subsampled_ols.design import DesignData
+from subsampled_ols.errors import _TooFewRowsError
+from subsampled_ols.fitting import Estimator
+from subsampled_ols.formula import (
+    LeftSide,
+    Single,
+    Specification,
+    mentioned,
+    response_of,
+    singles,
+    split_responses,
+    with_same_gaps,
+)
+from subsampled_ols.inference import Inference, InferenceOptions, analyse
+from subsampled_ols.interop import StatsmodelsModel
+from subsampled_ols.models._options import SamplingOptions
+from subsampled_ols.models._reading import Portion, Reader, read_fraction, read_to_margin
+from subsampled_ols.models._sharing import Stack, opened_together, same_draw
+from subsampled_ols.planning import ProxyOptions, check_proxy, fit_plan, spelt_as_asked
+from subsampled_ols.results import Label, SubsampledMultiResults, results_of
+from subsampled_ols.sampling import PlannedSample, Population, Sample
+from subsampled_ols.sources import ReadOptions, Source, open_source
+
+_FEWEST_SHARED = 5000  # rows; with fewer, a pass takes no time
+
+
+def left_side(formula: str, estimator: Estimator) -> LeftSide | None:
+    """A binomial response may have two columns or two levels, and a class has no quantiles."""
+    events = estimator.counts_events
+    return split_responses(formula, pairs=events, classes=not (events or estimator.quantile))
+
+
+@dataclass(frozen=True, eq=False)
+class _Member:
+    label: Label
+    estimator: Estimator
+    single: Single
+
+
+@dataclass(frozen=True)
+class Several:
+    specification: Specification
+    left: LeftSide | None
+    estimator: Estimator
+    quantiles: Sequence[Estimator]
+    sampling: SamplingOptions
+    options: InferenceOptions
+
+    def __bool__(self) -> bool:
+        return bool(self.left or self.quantiles)
+
+    def _singles(self, source: Source) -> list[Single]:
+        if self.left is None:
+            return [Single("", "", self.specification)]
+        return singles(self.specification, self.left, source, self.options.columns)
+
+    def _members(self, responses: Sequence[Single]) -> list[_Member]:
+        if not self.quantiles:
+            return [
+                _Member(Label(k.label, k.label, k.aliases), self.estimator, k) for k in responses
+            ]
+        found = []
+        for single in responses:
+            for estimator in self.quantiles:
+                q, name = estimator.quantile, f"q{estimator.quantile:g}"
+                key: Hashable = f"{single.label}[{name}]" if self.left else q
+                aliases = ((single.label, q),) if self.left else ()
+                label = Label(key, str(key) if self.left else name, aliases)
+                found.append(_Member(label, estimator, single))
+        return found
+
+    # Plans
+
+    def _proxies_of(self, single: Single, proxies: ProxyOptions) -> ProxyOptions:
+        """Without those that only the other responses use."""
+        if not proxies.proxy:
+            return proxies
+        proxy, own = check_proxy(proxies.proxy), single.specification
+        others = set(mentioned(own.beside, proxy)) - set(mentioned(own.formula, proxy))
+        return replace(proxies, proxy={k: v for k, v in proxy.items() if k not in others})
+
+    def on_plan(
+        self, plan: PlannedSample, proxies: ProxyOptions, reading: ReadOptions
+    ) -> SubsampledMultiResults:
+        plan, found = spelt_as_asked(plan, self.specification.formula), {}
+        members = self._members(self._singles(open_source(plan.rows)))
+        with Attribution(member.label.name for member in members) as attribution:
+            for member in members:
+                single, own = member.single, self._proxies_of(member.single, proxies)
+                with attribution.to(member.label.name):
+                    fit = fit_plan(plan, member.estimator, single.specification, own, reading)
+                    found[member.label] = results_of(analyse(fit, self.options))
+        return SubsampledMultiResults._of(found)
+
+    # Data
+
+    def _stacks(
+        self, responses: Sequence[Single], source: Source, also: Sequence[str], notes: Attribution
+    ) -> Iterator[tuple[list[Single], Stack | None]]:
+        """Groups of responses, with the design that each group shares if it can."""
+        if not self.estimator.linear or source.partial or len(responses) == 1:
+            yield from (([single], None) for single in responses)
+            return
+        factors = []
+        for single in responses:
+            with notes.to(single.label):
+                factors.append(response_of(single, source, also))
+        for places in with_same_gaps(factors, source):
+            own, stack = [responses[place] for place in places], None
+            if len(places) > 1 and source.n_rows > _FEWEST_SHARED:
+                with suppress(_TooFewRowsError), notes.to(*(single.label for single in own)):
+                    stack = opened_together(own, [factors[k] for k in places], source, also)
+            yield own, stack
+
+    def _fitted(self, portion: Portion) -> dict[_Member, Inference]:
+        source, found = portion.source, dict[_Member, Inference]()
+        members = self._members(responses := self._singles(source))
+        also = [*self.options.columns, *mentioned(self.specification.formula, source.names)]
+
+        def opened(single: Single, data: DesignData | None) -> Population:
+            reader = Reader.of(self.estimator, single.specification, source, also)
+            with notes.to(*(member.label.name for member in members if member.single is single)):
+                return reader.population(portion, data)
+
+        def fit(single: Single, population: Population, drawn: Sample | None = None) -> Inference:
+            for member in (member for member in members if member.single is single):
+                with notes.to(member.label.name):
+                    last = self.sampling.inference(
+                        population, member.estimator, self.options, drawn
+                    )
+                found[member] = last
+            return last
+
+        with Attribution(member.label.name for member in members) as notes:
+            for group, stack in self._stacks(responses, source, also, notes):
+                if stack is None:
+                    for single in group:
+                        fit(single, opened(single, None))
+                    continue
+                first, *others = map(opened, group, stack.each)
+                draws = same_draw(fit(group[0], first), others, stack.wide)
+                for arguments in zip(group[1:], others, draws, strict=True):
+                    fit(*arguments)
+        return {member: found[member] for member in members}
+
+    def on_data(
+        self, source: Source, model_of: Callable[[Reader, Population], StatsmodelsModel]
+    ) -> SubsampledMultiResults:
+        share, seed, found = self.sampling.share, self.sampling.seed, {}
+        if share.margin is None:
+            fitted = read_fraction(source, share.fraction or 1, seed, self._fitted)
+        else:
+            fitted = read_to_margin(source, share.margin, seed, self._fitted)
+        for member, inference in fitted.items():
+            reader = Reader.of(member.estimator, member.single.specification, source)
+            model = model_of(reader, inference.fit.sample.all_rows("A model"))
+            found[member.label] = results_of(inference, model)
+        return SubsampledMultiResults._of(found)

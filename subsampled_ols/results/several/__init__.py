@@ -1,0 +1,1 @@
+"""The results of several responses or quantiles, side by side."""
