@@ -26,7 +26,7 @@ from subsampled_ols.inference._wald import (
     reports_chi2,
     wald,
 )
-from subsampled_ols.inference.doubts._classical import watch_for_check
+from subsampled_ols.inference.doubts._classical import hold_for_check, watch_for_check
 from subsampled_ols.inference.doubts._rank import rank_notes
 from subsampled_ols.inference.joint._joint import Joint
 from subsampled_ols.inference.selections._draw import shortfall_note

@@ -1,10 +1,14 @@
 """A call for several responses or quantiles. Each is fitted as it would be alone."""
 
+import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
+from contextvars import copy_context
 from dataclasses import dataclass, replace
+from functools import partial
 
 from subsampled_ols._helpers.attributing import Attribution
+from subsampled_ols._helpers.threads import ordered_map
 from subsampled_ols.design import DesignData
 from subsampled_ols.errors import _TooFewRowsError
 from subsampled_ols.fitting import Estimator
@@ -26,7 +30,7 @@ from subsampled_ols.models._sharing import Stack, opened_together, same_draw
 from subsampled_ols.planning import ProxyOptions, check_proxy, fit_plan, spelt_as_asked
 from subsampled_ols.results import Label, SubsampledMultiResults, results_of
 from subsampled_ols.sampling import PlannedSample, Population, Sample
-from subsampled_ols.sources import ReadOptions, Source, open_source
+from subsampled_ols.sources import ReadOptions, Source, in_step, open_source
 
 _FEWEST_SHARED = 5000  # rows; with fewer, a pass takes no time
 
@@ -35,6 +39,15 @@ def left_side(formula: str, estimator: Estimator) -> LeftSide | None:
     """A binomial response may have two columns or two levels, and a class has no quantiles."""
     events = estimator.counts_events
     return split_responses(formula, pairs=events, classes=not (events or estimator.quantile))
+
+
+def _run(works: Sequence[Callable[[], None]], source: Source, *, overlap: bool = False) -> None:
+    """Fits share their passes, unless those read nothing. ``overlap`` gives them the cores."""
+    if not source.resident:
+        in_step(works)
+    else:
+        in_context = [partial(copy_context().run, work) for work in works]
+        list((ordered_map if overlap else map)(operator.call, in_context))
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,52 +115,54 @@ class Several:
     # Data
 
     def _stacks(
-        self, responses: Sequence[Single], source: Source, also: Sequence[str], notes: Attribution
-    ) -> Iterator[tuple[list[Single], Stack | None]]:
-        """Groups of responses, with the design that each group shares if it can."""
-        if not self.estimator.linear or source.partial or len(responses) == 1:
-            yield from (([single], None) for single in responses)
+        self, members: Sequence[_Member], source: Source, also: Sequence[str], notes: Attribution
+    ) -> Iterator[tuple[list[_Member], Stack]]:
+        """The groups of responses that can share a design."""
+        if not self.estimator.linear or source.partial or len(members) == 1:
             return
         factors = []
-        for single in responses:
-            with notes.to(single.label):
-                factors.append(response_of(single, source, also))
-        for places in with_same_gaps(factors, source):
-            own, stack = [responses[place] for place in places], None
-            if len(places) > 1 and source.n_rows > _FEWEST_SHARED:
-                with suppress(_TooFewRowsError), notes.to(*(single.label for single in own)):
-                    stack = opened_together(own, [factors[k] for k in places], source, also)
-            yield own, stack
+        for member in members:
+            with notes.to(member.label.name):
+                factors.append(response_of(member.single, source, also))
+        for places in with_same_gaps(factors, source) if source.n_rows > _FEWEST_SHARED else ():
+            group, stack = [members[place] for place in places], None
+            if len(group) > 1:
+                with suppress(_TooFewRowsError), notes.to(*(k.label.name for k in group)):
+                    own = [member.single for member in group], [factors[k] for k in places]
+                    stack = opened_together(*own, source, also)
+            if stack:
+                yield group, stack
 
     def _fitted(self, portion: Portion) -> dict[_Member, Inference]:
-        source, found = portion.source, dict[_Member, Inference]()
-        members = self._members(responses := self._singles(source))
+        source, members = portion.source, self._members(self._singles(portion.source))
         also = [*self.options.columns, *mentioned(self.specification.formula, source.names)]
+        populations, found = dict[_Member, Population](), dict[_Member, Inference]()
+        known, draws = dict[_Member, DesignData](), dict[_Member, Sample | None]()
 
-        def opened(single: Single, data: DesignData | None) -> Population:
-            reader = Reader.of(self.estimator, single.specification, source, also)
-            with notes.to(*(member.label.name for member in members if member.single is single)):
-                return reader.population(portion, data)
+        def open_for(*alike: _Member) -> None:
+            reader = Reader.of(self.estimator, alike[0].single.specification, source, also)
+            with notes.to(*(member.label.name for member in alike)):
+                population = reader.population(portion, known.get(alike[0]))
+            populations.update(dict.fromkeys(alike, population))
 
-        def fit(single: Single, population: Population, drawn: Sample | None = None) -> Inference:
-            for member in (member for member in members if member.single is single):
-                with notes.to(member.label.name):
-                    last = self.sampling.inference(
-                        population, member.estimator, self.options, drawn
-                    )
-                found[member] = last
-            return last
+        def fit(member: _Member) -> None:
+            with notes.to(member.label.name):
+                own = populations[member], member.estimator, self.options, draws.get(member)
+                found[member] = self.sampling.inference(*own)
 
         with Attribution(member.label.name for member in members) as notes:
-            for group, stack in self._stacks(responses, source, also, notes):
-                if stack is None:
-                    for single in group:
-                        fit(single, opened(single, None))
-                    continue
-                first, *others = map(opened, group, stack.each)
-                draws = same_draw(fit(group[0], first), others, stack.wide)
-                for arguments in zip(group[1:], others, draws, strict=True):
-                    fit(*arguments)
+            stacks = list(self._stacks(members, source, also, notes))
+            for group, stack in stacks:
+                known.update(zip(group, stack.each, strict=True))
+            size = len(self.quantiles) or 1  # the quantiles of a response share its population
+            runs = (members[first : first + size] for first in range(0, len(members), size))
+            _run([partial(open_for, *alike) for alike in runs], source)
+            for (lead, *others), stack in stacks:
+                fit(lead)
+                samples = same_draw(found[lead], [populations[k] for k in others], stack.wide)
+                draws.update(zip(others, samples, strict=True))
+            works = [partial(fit, member) for member in members if member not in found]
+            _run(works, source, overlap=bool(self.quantiles))
         return {member: found[member] for member in members}
 
     def on_data(

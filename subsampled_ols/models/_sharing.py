@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from subsampled_ols.design import DesignData, absorb, observed_rows, stacked, unstacked
 from subsampled_ols.formula import Factor, Single, learn
-from subsampled_ols.inference import Inference, population_sums, watch_for_check
+from subsampled_ols.inference import Inference, hold_for_check, population_sums, watch_for_check
 from subsampled_ols.sampling import DrawnSample, Population, gram_of_all_rows
 from subsampled_ols.sources import Source
 
@@ -25,8 +25,9 @@ def opened_together(
     wide = stacked(learnt, responses)
     wide = absorb(wide) if wide.design.absorbed else wide
     watch_for_check(wide)
-    formulas = [single.specification.formula for single in singles]
-    return Stack(wide, unstacked(wide, gram_of_all_rows(wide), formulas))
+    gram = gram_of_all_rows(wide)
+    hold_for_check(wide)
+    return Stack(wide, unstacked(wide, gram, [k.specification.formula for k in singles]))
 
 
 def same_draw(

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache, partial
 
@@ -18,6 +19,7 @@ from subsampled_ols.sampling.scoring._distribution import Distribution, Scoring
 from subsampled_ols.sampling.scoring._scheme import Scheme
 from subsampled_ols.sampling.scoring._scores import GramInverse, Scorer
 from subsampled_ols.sampling.scoring._sketch import sketch_is_cheaper, sketched_distribution
+from subsampled_ols.sources import is_in_step
 
 _CACHED_ROWS = 24_000_000  # over all the distributions kept, at 16 to 24 bytes a row
 _MOST_CACHED = 32
@@ -63,7 +65,8 @@ class Population:
 
     def distribution(self, scheme: Scheme, *, sums: bool = False) -> Distribution:
         """``sums`` says that least squares' population form will be wanted too."""
-        with self._lock:
+        # Fits in step take turns already, and one that waits for a pass must hold no lock.
+        with nullcontext() if is_in_step() else self._lock:
             if self._edition != self.data.source.edition:
                 self._distributions, self._edition = {}, self.data.source.edition
             found = self._distributions.pop(scheme, None) or self._compute(scheme, sums)

@@ -12,6 +12,7 @@ from subsampled_ols.sources._base import (
 from subsampled_ols.sources._bounds import WAS_READ, Bounds, Narrowing
 from subsampled_ols.sources._codebook import Codebook, Distinct, learn_codebooks
 from subsampled_ols.sources._columns import Column, computed, concatenate, to_column, with_labels
+from subsampled_ols.sources._in_step import in_step, is_in_step, map_in_step
 from subsampled_ols.sources._open import open_source
 from subsampled_ols.sources._options import ReadOptions
 from subsampled_ols.sources._together import BlockJob, map_together

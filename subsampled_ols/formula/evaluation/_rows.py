@@ -20,7 +20,7 @@ from subsampled_ols.formula.evaluation._evaluate import (
 )
 from subsampled_ols.formula.evaluation._screen import Screen, screened
 from subsampled_ols.formula.evaluation._skipping import skipping
-from subsampled_ols.sources import SCAN_ROWS, Block, Source, join, within
+from subsampled_ols.sources import SCAN_ROWS, Block, BlockJob, Source, join, map_in_step, within
 
 T = TypeVar("T")
 
@@ -101,12 +101,22 @@ class CompleteRows:
         if not (self.source.resident or self._seen):
             self._watched = positions
 
+    def hold(self, positions: Array) -> None:
+        """Keep these rows of data in memory side by side, for several fits that will want them."""
+        self._seen = [(positions, self.source.take(positions, self.columns))]
+
+    @property
+    def holds_rows(self) -> bool:
+        return bool(self._seen)
+
     def take_watched(self, positions: Array) -> Block:
         """The complete ones among some of those rows."""
         if not self._seen:
             list(self.map(_nothing, "Reading"))
         places, blocks = zip(*self._seen, strict=True)
-        return join(blocks).take(np.flatnonzero(np.isin(np.concatenate(places), positions)))
+        block, held = join(blocks), np.concatenate(places)
+        same = np.array_equal(held, positions)
+        return block if same else block.take(np.flatnonzero(np.isin(held, positions)))
 
     def with_factors(self, factors: list[Factor], fewer: int = 0) -> Self:
         """The same rows under other factors of their columns, which leave out ``fewer`` more."""
@@ -152,7 +162,7 @@ class CompleteRows:
         )
         combine = merge and partial(_merged, merge)
         total, dropped, watched, seen = RowCounts(), [np.empty(0, np.intp)], [], 0
-        for found in source.map(job, columns, rows, label, combine):
+        for found in map_in_step(BlockJob(source, job, columns), rows, label, combine):
             total.add(found.counts)
             dropped += found.dropped
             watched += found.watched

@@ -44,6 +44,16 @@ def watch_for_check(data: DesignData) -> None:
         data.rows.watch(_candidates(data))
 
 
+def _chosen(data: DesignData) -> Array:
+    return _candidates(data, min(_ROWS * data.source.n_rows // data.n, _MOST_CANDIDATES))
+
+
+def hold_for_check(data: DesignData) -> None:
+    """Call it after that pass, if several fits will check the same rows."""
+    if data.source.resident:
+        data.rows.hold(_chosen(data))
+
+
 def _block(_: Values, block: Block) -> Block:
     return block
 
@@ -56,13 +66,10 @@ def _blocks(fit: Fit) -> Iterator[Block]:
     if whole and not source.resident:
         yield from (run for block in data.rows.map(_block, "Checking") for run in block.split(size))
         return
-    if whole:
-        positions = data.positions()
-    elif _is_cheap(fit.design, n):
-        positions = _candidates(data, min(_ROWS * source.n_rows // n, _MOST_CANDIDATES))
-    else:
+    if not (whole or _is_cheap(fit.design, n)):
         return
-    if source.resident:
+    positions = data.positions() if whole else _chosen(data)
+    if source.resident and (whole or not data.rows.holds_rows):
         runs = np.split(positions, range(size, len(positions), size))
         yield from (source.take(run, data.rows.columns) for run in runs)
     else:
