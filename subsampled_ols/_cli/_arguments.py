@@ -92,7 +92,22 @@ def _model(add: _Add) -> None:
     add("--family", help="for a GLM: binomial, poisson, gamma, gaussian, 'tweedie(1.5)' and so on")
     add("--link", help="a link other than the family's usual one, such as probit or log")
     add("--exposure", metavar="COLUMN", help="its logarithm is added to the linear predictor")
-    add("-q", "--q", "--quantile", type=float, help="fit this quantile, such as 0.9")
+    add(
+        "-q",
+        "--q",
+        "--quantile",
+        type=_quantiles,
+        help="fit a quantile, such as 0.9, or 0.1,0.5,0.9",
+    )
+
+
+def _quantiles(text: str) -> float | list[float]:
+    try:
+        return list(map(float, text.split(","))) if "," in text else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number, or several with commas"
+        ) from None
 
 
 def _proxies(add: _Add) -> None:

@@ -12,7 +12,6 @@ from subsampled_ols import SamplePlan, SubsampledOLSError, plan_sample, smglm, s
 from subsampled_ols._cli._arguments import COMMANDS, parser
 from subsampled_ols._cli._output import render, say
 from subsampled_ols.errors import FileError, OptionError
-from subsampled_ols.sampling import DrawnSample
 from subsampled_ols.sources import ReadOptions, open_source
 
 _OF_GLM = {"link", "offset", "exposure", "freq_weights", "var_weights", "scale"}
@@ -92,11 +91,7 @@ def _fit(options: dict[str, Any]) -> str:
     options = _with_model(options)
     function: Any = smglm if "family" in options else smquantreg if "q" in options else smols
     results = function(**options)
-    unasked = isinstance(results._fit.sample, DrawnSample) and not {"method", "r"} & set(options)
-    if unasked and form != "text":  # a bare table would not show it
-        drawn = f"A sample of {results.r:,} rows was fitted, with seed {results.seed}."
-        say("note", f"{drawn} For the exact fit pass --method FULL.")
-    return render(results, form, shown)
+    return render(results, form, shown, unasked=not {"method", "r"} & set(options))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

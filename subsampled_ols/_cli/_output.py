@@ -3,13 +3,16 @@
 import json
 import sys
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._helpers.messages import counted
+from subsampled_ols._helpers.attributing import attributed
+from subsampled_ols._helpers.messages import counted, spreadsheet_safe
 from subsampled_ols._helpers.types import Named
-from subsampled_ols.results import BaseResults
+from subsampled_ols.results import BaseResults, SubsampledMultiResults
+from subsampled_ols.sampling import DrawnSample
 
 
 def say(kind: str, message: object) -> None:
@@ -27,24 +30,44 @@ def _csv(table: pd.DataFrame) -> str:
     return '"'.join(pieces)
 
 
-def render(results: BaseResults, form: str, shown: Named) -> str:
-    """``shown`` holds the options of ``summary``."""
+def _notes(results: BaseResults, unasked: bool) -> Iterator[str]:
+    """What a bare table would not show."""
+    sample = results._fit.sample
+    if unasked and isinstance(sample, DrawnSample):
+        drawn = f"A sample of {results.r:,} rows was fitted, with seed {results.seed}."
+        yield f"{drawn} For the exact fit pass --method FULL."
+    if (event := sample.design.event) is not None:
+        yield f"The event is {sample.response} = {event!r}."
+    if results.fraction < 1:
+        yield f"{results.fraction:.2%} of the data were read, with seed {results.seed}."
+    yield from sample.remarks
+
+
+def _unmeasured(results: BaseResults) -> Iterator[str]:
+    if count := getattr(results._fit.sample, "unmeasured", 0):
+        yield f"The fit leaves out {counted(count, 'planned row')} with no measurement."
+
+
+def render(
+    results: BaseResults | SubsampledMultiResults, form: str, shown: Named, *, unasked: bool
+) -> str:
+    """``shown`` holds the options of ``summary``; ``unasked`` says that no sample was asked for."""
     if form == "text":
         return str(results.summary(**shown))
-    notes = results.warnings
-    if unmeasured := getattr(results._fit.sample, "unmeasured", 0):
-        notes.append(
-            f"The fit leaves out {counted(unmeasured, 'planned row')} with no measurement."
-        )
-    if (event := results._fit.design.event) is not None:
-        say("note", f"The event is {results._fit.sample.response} = {event!r}.")
-    if results.fraction < 1:
-        say("note", f"{results.fraction:.2%} of the data were read, with seed {results.seed}.")
-    for remark in results._fit.sample.remarks:
-        say("note", remark)
-    for note in notes:
+    fits = {"": results} if isinstance(results, BaseResults) else results._named
+    for subject, note in attributed({k: _notes(fit, unasked) for k, fit in fits.items()}):
+        say("note", subject + note)
+    gaps = attributed({name: _unmeasured(fit) for name, fit in fits.items()})
+    for note in [*results.warnings, *map("".join, gaps)]:
         warnings.warn(note, stacklevel=1)
-    table = results.summary_frame(**shown).set_axis(_COLUMNS, axis=1).rename_axis("term")
+    table = results.summary_frame(**shown)
+    if isinstance(results, BaseResults):
+        table = table.rename_axis("term")
+    else:
+        if form == "csv" and "response" in table:
+            table["response"] = table["response"].map(spreadsheet_safe)
+        table = table.set_index(list(table.columns[:2]))
+    table = table.set_axis(_COLUMNS, axis=1)
     if form == "csv":  # a term starts with a name or a call, never with a spreadsheet's '='
         return _csv(table)
     cells = table.astype(object).where(np.isfinite(table), None)

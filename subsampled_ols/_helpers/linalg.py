@@ -117,7 +117,7 @@ def is_definite(matrix: Array, least: float = 0.0) -> bool:
     return _cholesky(matrix - least * np.eye(len(matrix))) is not None
 
 
-def _independent_in(gram: Array) -> Array:
+def independent_in(gram: Array) -> Array:
     """Cholesky that passes over each column with nothing new in it."""
     upper = np.zeros_like(gram)
     for j in range(len(gram)):
@@ -134,7 +134,7 @@ def from_gram(gram: Array, shifted_by: Array, indicators: Array) -> Solution | N
     kept = np.sqrt(np.maximum(gram.diagonal()[:p], 0.0)) > _STORAGE_ERROR * shifted_by
     solution = _from_gram(gram, kept, shifted_by, indicators)
     if solution is None and indicators.sum() > 1:
-        kept[indicators] = _independent_in(gram[:p, :p][np.ix_(indicators, indicators)])
+        kept[indicators] = independent_in(gram[:p, :p][np.ix_(indicators, indicators)])
         solution = _from_gram(gram, kept, shifted_by, indicators)
     return solution
 
@@ -145,7 +145,7 @@ def from_gram_of_independent(
     """The same without the columns that seem to depend on others, which it cannot prove."""
     p = len(indicators)
     order = np.arange(p) if first is None else np.argsort(first == 0, kind="stable")
-    kept = _independent_in(gram[np.ix_(order, order)])[np.argsort(order)]
+    kept = independent_in(gram[np.ix_(order, order)])[np.argsort(order)]
     return None if kept.all() or not kept.any() else _from_gram(gram, kept, shifted_by, indicators)
 
 
@@ -229,6 +229,12 @@ def _by_runs(function: Callable[[slice], T], rows: Array) -> Iterator[T]:
     runs = [slice(first, first + step) for first in range(0, len(rows), step)]
     alone = in_worker() or len(runs) < 4 or rows.shape[1] > _WIDEST_SHARED
     return map(function, runs) if alone else ordered_map(function, runs)
+
+
+def correlation_of(covariance: Array) -> Array:
+    """What has no variance keeps its zeros."""
+    errors = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
+    return np.asarray(covariance / np.outer(errors, errors))
 
 
 def square_root(covariance: Array) -> Array:

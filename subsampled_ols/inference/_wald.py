@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from subsampled_ols._helpers.linalg import square_root, triangle
+from subsampled_ols._helpers.linalg import correlation_of, square_root, triangle
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import OptionError
 from subsampled_ols.inference._inference import Inference
@@ -122,9 +122,8 @@ def max_t(pvalues: Array, covariance: Array) -> Array:
     """
     from scipy import special
 
-    count, rng, errors = len(pvalues), np.random.default_rng(0), covariance.diagonal() ** 0.5
-    errors = np.where(errors > 0, errors, 1.0)
-    root = square_root(covariance / np.outer(errors, errors))
+    count, rng = len(pvalues), np.random.default_rng(0)
+    root = square_root(correlation_of(np.nan_to_num(covariance)))
     root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-150)
     size = int(np.clip(_TAIL_CELLS // count**2, 1000, _DRAWS))
     correlation, normal = root @ root.T, rng.standard_normal((size, count)) @ root.T

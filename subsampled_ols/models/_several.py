@@ -1,14 +1,11 @@
 """A call for several responses or quantiles. Each is fitted as it would be alone."""
 
-import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
-from contextvars import copy_context
 from dataclasses import dataclass, replace
 from functools import partial
 
 from subsampled_ols._helpers.attributing import Attribution
-from subsampled_ols._helpers.threads import ordered_map
 from subsampled_ols.design import DesignData
 from subsampled_ols.errors import _TooFewRowsError
 from subsampled_ols.fitting import Estimator
@@ -41,13 +38,13 @@ def left_side(formula: str, estimator: Estimator) -> LeftSide | None:
     return split_responses(formula, pairs=events, classes=not (events or estimator.quantile))
 
 
-def _run(works: Sequence[Callable[[], None]], source: Source, *, overlap: bool = False) -> None:
-    """Fits share their passes, unless those read nothing. ``overlap`` gives them the cores."""
-    if not source.resident:
-        in_step(works)
+def _run(works: Sequence[Callable[[], None]], source: Source) -> None:
+    """Fits share their passes, unless the data are in memory."""
+    if source.resident:
+        for work in works:
+            work()
     else:
-        in_context = [partial(copy_context().run, work) for work in works]
-        list((ordered_map if overlap else map)(operator.call, in_context))
+        in_step(works)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,8 +158,7 @@ class Several:
                 fit(lead)
                 samples = same_draw(found[lead], [populations[k] for k in others], stack.wide)
                 draws.update(zip(others, samples, strict=True))
-            works = [partial(fit, member) for member in members if member not in found]
-            _run(works, source, overlap=bool(self.quantiles))
+            _run([partial(fit, member) for member in members if member not in found], source)
         return {member: found[member] for member in members}
 
     def on_data(

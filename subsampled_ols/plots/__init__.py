@@ -9,6 +9,7 @@ from subsampled_ols.plots._coefficients import plot_coefficients
 from subsampled_ols.plots._methods import plot_errors, plot_probabilities
 from subsampled_ols.plots._residuals import plot_residuals
 from subsampled_ols.plots._samples import plot_against_uniform, plot_sample
+from subsampled_ols.plots._several import plot_forest, plot_quantiles
 from subsampled_ols.plots._style import method_color
 
 __all__ = [
@@ -16,7 +17,9 @@ __all__ = [
     "plot_against_uniform",
     "plot_coefficients",
     "plot_errors",
+    "plot_forest",
     "plot_probabilities",
+    "plot_quantiles",
     "plot_residuals",
     "plot_sample",
 ]

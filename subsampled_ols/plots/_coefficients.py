@@ -40,7 +40,7 @@ def _ticks(unit: float, most: float, exponentiate: bool) -> list[float]:
     return [1.0, *(float(f"{r:.{k}g}") for r, k in zip(np.exp(steps), places, strict=True))]
 
 
-def _scale(ax: Axes, reach: Array, exponentiate: bool) -> None:
+def scale_for(ax: Axes, reach: Array, exponentiate: bool) -> None:
     """``reach`` is how far each term's interval goes from no effect."""
     reach = reach[np.isfinite(reach) & (reach > 0)]
     if not len(reach) or reach.max() <= _WIDEST_RANGE * reach.min():
@@ -142,7 +142,7 @@ def plot_coefficients(
             )
         )
         used[color] += 1
-    _scale(ax, np.fmax.reduce(reach), exponentiate)
+    scale_for(ax, np.fmax.reduce(reach), exponentiate)
     ax.axvline(1 if exponentiate else 0, color="0.7", linewidth=0.8, zorder=0)
     ax.set_yticks(range(len(shown)), map(plain, shown))
     ax.set_ylim(len(shown) - 0.5, -0.5)

@@ -10,7 +10,7 @@ from matplotlib.colors import to_hex
 from subsampled_ols._helpers.messages import nearest
 from subsampled_ols.errors import InputTypeError, OptionError
 from subsampled_ols.models import BaseModel
-from subsampled_ols.results import BaseResults
+from subsampled_ols.results import BaseResults, SubsampledMultiResults
 
 MOST_POINTS = 20_000
 MARKERS = "os^vDP<>Xh"
@@ -75,6 +75,8 @@ def thinning(count: int) -> slice:
 
 
 def check_results(results: object) -> BaseResults:
+    if isinstance(results, SubsampledMultiResults):
+        raise InputTypeError(f"This plot shows one fit, such as results[{next(iter(results))!r}].")
     if not isinstance(results, BaseResults):
         raise InputTypeError(
             f"This plot needs the results of smols, smglm or smquantreg, not a "

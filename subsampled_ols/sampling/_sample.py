@@ -194,9 +194,12 @@ class DrawnSample(Subsample):
     ) -> Self:
         """If the draw has to read the data again, the same pass adds up the ``summand``."""
         data, distribution = population.data, population.distribution(scheme)
-        draw, block = (with_replacement if replace else by_priority)(
-            distribution, r, seed, summand=summand
-        )
+        draw, block = distribution.last_draw.get((r, replace, seed)), None
+        if draw is None:
+            drawing = with_replacement if replace else by_priority
+            draw, block = drawing(distribution, r, seed, summand=summand)
+        if data.source.resident:
+            distribution.last_draw = {(r, replace, seed): draw}
         block = block or data.source.take(draw.position, data.rows.columns)
         x, observed = observed_rows(data.design, data.values(block))
         return cls(

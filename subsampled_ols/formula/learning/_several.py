@@ -1,12 +1,15 @@
 """From a formula with several responses to one formula for each, and which share their rows."""
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from subsampled_ols._helpers.types import Array
 from subsampled_ols.formula._design import columns_of
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula._specification import Extras, Specification
@@ -27,6 +30,11 @@ class Single(NamedTuple):
     aliases: tuple[Hashable, ...] = ()  # what else users may call it
 
 
+def _is_class(values: pd.Series, level: Hashable) -> Array:
+    """NaN where an expression gives no class, which a comparison would read as another class."""
+    return np.where(pd.isna(values), np.nan, pd.Series(values).isin([level]))
+
+
 def _classes(
     response: Response, whole: Specification, rest: str, source: Source, also: Sequence[str]
 ) -> list[Single]:
@@ -35,14 +43,15 @@ def _classes(
     (factor,) = learn(alone, source, also=also, measured=False).design.factors.values()
     inner = str(response.classes_of)
     name = inner.strip("`") if response.label == response.code else response.label
-    inner = inner if is_bare(inner) or inner[0] == inner[-1] == "`" else f"({inner})"
+    column = is_bare(inner) or re.fullmatch("`[^`]*`", inner)
     found = []
     for level in factor.levels or ():
         level = level.item() if isinstance(level, np.generic) else level
         level = int(level) if isinstance(level, float) and level.is_integer() else level
-        literal = isinstance(level, str | int | float)
-        code = f"I({inner} == {repr(level) if literal else 'class_level'})"
-        scope = whole.scope if literal else {**whole.scope, "class_level": level}
+        code, scope = f"I({inner} == {level!r})", whole.scope
+        if not (column and isinstance(level, str | int | float)):
+            code = f"is_class({inner}, class_{len(found)})"
+            scope = {**scope, "is_class": _is_class, f"class_{len(found)}": level}
         own = replace(whole, formula=f"{code} {rest}", scope=scope)
         aliases = (level, str(level), f"{response.code}[{level}]")
         found.append(Single(f"{name}[{level}]", code, own, aliases))

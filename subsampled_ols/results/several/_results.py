@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.attributing import Attribution, attributed
+from subsampled_ols._helpers.checks import check_share
+from subsampled_ols._helpers.linalg import correlation_of, independent_in
 from subsampled_ols._helpers.messages import choice, listing, warn
 from subsampled_ols._helpers.types import Array, Contrasts, Data, FilePath, Terms
 from subsampled_ols.errors import DataError, InferenceWarning, OptionError, _NoMemberError
 from subsampled_ols.formula import columns_named, constraint
-from subsampled_ols.inference import Joint, holm, max_t
+from subsampled_ols.inference import Joint, holm, max_t, max_t_critical
 from subsampled_ols.results._base import BaseResults
 from subsampled_ols.results._functions import Functions, Shown, delta_table, is_text
 from subsampled_ols.results.several._summary import summarise
@@ -243,6 +245,20 @@ class SubsampledMultiResults(Mapping[Hashable, Any]):
         table = pd.DataFrame(found.reshape(len(names), -1), names, list(self))
         return table.iloc[0] if isinstance(terms, str) and len(names) == 1 else table
 
+    def simultaneous_conf_int(
+        self, terms: Terms | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Like ``conf_int``, but the intervals of these terms in all the fits hold together."""
+        alpha, joint, index = check_share("alpha", alpha), self._joint, self.conf_int().index
+        chosen = index.get_level_values("term").isin(self._terms(terms))
+        values, loadings = joint.functions(np.eye(len(index))[chosen])
+        covariance, reference = joint.between(loadings), joint.reference(loadings).joint
+        known = ~np.isnan(covariance.diagonal())
+        family = correlation_of(covariance[np.ix_(known, known)])
+        critical = max_t_critical(np.eye(len(family)), family, reference, alpha)
+        margin = critical * np.sqrt(covariance.diagonal())
+        return pd.DataFrame({0: values - margin, 1: values + margin}, index[chosen])
+
     @property
     def _means(self) -> list[str]:
         """If each fit has only an intercept, the fit's name may stand for it."""
@@ -277,16 +293,29 @@ class SubsampledMultiResults(Mapping[Hashable, Any]):
     def _in_each(self, terms: Terms) -> list[Array]:
         return [rows[rows.any(axis=1)] for rows in map(self._rows, self._terms(terms))]
 
+    def _test_of_zero(self, rows: Array) -> Contrast:
+        """The shares of classes sum to 1, so what holds for the others holds for the last."""
+        first, (values, loadings) = self._joint.members[0], self._joint.functions(rows)
+        covariance, deletions = self._joint.between(loadings), first.request.deletions
+        units = min(
+            first.covariance.clusters or np.inf, len(deletions.steps) if deletions else np.inf
+        )
+        if units > len(rows) + 1 and np.isfinite(covariance).all():
+            kept = independent_in(covariance)
+            with_values = independent_in(covariance + np.outer(values, values))
+            rows = rows[kept] if kept.any() and kept.sum() >= with_values.sum() else rows
+        return self.wald_test(rows)
+
     def joint_test(self, terms: Terms) -> Contrast:
         """Test that these coefficients or terms are 0 in every fit."""
-        return self.wald_test(np.vstack(self._in_each(terms)))
+        return self._test_of_zero(np.vstack(self._in_each(terms)))
 
     def equality_test(self, terms: Terms) -> Contrast:
         """Test that each of these coefficients is the same in every fit."""
         rows = np.vstack([each[1:] - each[0] for each in self._in_each(terms)])
         if not len(rows):
             raise OptionError("Only one fit has that coefficient, so there is nothing to compare.")
-        return self.wald_test(rows)
+        return self._test_of_zero(rows)
 
     def delta_method(self, function: Functions, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, errors, tests and intervals for nonlinear functions of the coefficients.

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from typing import Protocol, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -236,6 +236,7 @@ class Distribution:
             )
         self.mixture = self.mixed(scheme.leverage_mix)
         self._shared_sum: list[Array] | None = None
+        self.last_draw: dict[tuple[int, bool, int], Any] = {}  # several quantiles want the same
 
     def for_response(self, data: DesignData, scorer: Scoring, total: list[Array] | None) -> Self:
         """For another response on the same rows, with its ``shared_total`` if that is known."""
