@@ -10,6 +10,7 @@ from subsampled_ols.fitting._fit import (
     fit_refined,
     fit_sample,
     fit_subsample,
+    left_side,
     leverage_weight,
     open_design,
     with_cautions,

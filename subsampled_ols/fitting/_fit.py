@@ -15,7 +15,15 @@ from subsampled_ols.fitting._estimator import Estimator
 from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, WhitenedRows
 from subsampled_ols.fitting._least_squares import weighted_leverage
 from subsampled_ols.fitting.refining._refine import Refinement, Refiner, pays
-from subsampled_ols.formula import AllRows, Design, Specification, evaluate, learn
+from subsampled_ols.formula import (
+    AllRows,
+    Design,
+    LeftSide,
+    Specification,
+    evaluate,
+    learn,
+    split_responses,
+)
 from subsampled_ols.sampling import Census, Population, Sample, Subsample
 from subsampled_ols.sources import Source
 
@@ -184,6 +192,12 @@ class SubsampleFit(Fit):
 def leverage_weight(estimator: Estimator, terms: RowTerms) -> Array | float:
     """A row's leverage is this times s'Bs. Fitting does not shrink a quantile's residual."""
     return 0.0 if estimator.quantile else terms.curvature
+
+
+def left_side(formula: str, estimator: Estimator) -> LeftSide | None:
+    """A binomial response may have two columns or two levels, and a class has no quantiles."""
+    events = estimator.counts_events
+    return split_responses(formula, pairs=events, classes=not (events or estimator.quantile))
 
 
 def open_design(

@@ -14,7 +14,7 @@ from subsampled_ols._helpers.progress import reporting
 from subsampled_ols._helpers.types import Contrasts, Named, PerRow, Progress, Seed
 from subsampled_ols.design import from_arrays
 from subsampled_ols.errors import InputTypeError, _TooFewRowsError
-from subsampled_ols.fitting import Estimator
+from subsampled_ols.fitting import Estimator, left_side
 from subsampled_ols.formula import Extras, Specification
 from subsampled_ols.inference import Inference, InferenceOptions, analyse
 from subsampled_ols.interop import StatsmodelsModel
@@ -27,7 +27,7 @@ from subsampled_ols.models._reading import (
     read_fraction,
     read_to_margin,
 )
-from subsampled_ols.models._several import Several, left_side
+from subsampled_ols.models._several import Several
 from subsampled_ols.planning import ProxyOptions, SamplePlan, fit_plan
 from subsampled_ols.results import BaseResults, results_of
 from subsampled_ols.sampling import Population

@@ -16,7 +16,6 @@ from subsampled_ols.formula import (
     mentioned,
     response_of,
     singles,
-    split_responses,
     with_same_gaps,
 )
 from subsampled_ols.inference import Inference, InferenceOptions, analyse
@@ -30,12 +29,6 @@ from subsampled_ols.sampling import PlannedSample, Population, Sample
 from subsampled_ols.sources import ReadOptions, Source, in_step, open_source
 
 _FEWEST_SHARED = 5000  # rows; with fewer, a pass takes no time
-
-
-def left_side(formula: str, estimator: Estimator) -> LeftSide | None:
-    """A binomial response may have two columns or two levels, and a class has no quantiles."""
-    events = estimator.counts_events
-    return split_responses(formula, pairs=events, classes=not (events or estimator.quantile))
 
 
 def _run(works: Sequence[Callable[[], None]], source: Source) -> None:

@@ -11,6 +11,7 @@ from subsampled_ols.fitting import (
     Estimator,
     estimator_from,
     fit_sample,
+    left_side,
     settings_of,
 )
 from subsampled_ols.formula import (
@@ -51,7 +52,7 @@ def response_name(formula: str) -> str | None:
 def describe_study(
     expanded: str, scope: Named, source: Source, estimator: Estimator, proxy: Proxies
 ) -> Study:
-    left = parse(expanded, legacy=False, pairs=True).response
+    left = parse(expanded, several=True).response
     unknown = [k for k in column_names(left or "", scope) if k not in source.names]
     if proxy and not left:
         raise OptionError("With proxy=, write the study's whole formula, as in 'y ~ x + z'.")
@@ -127,15 +128,15 @@ def score(
             ) from None
     require_proxies(proxy, source)
     estimator = estimator_from(study.model)
-    left = parse(
-        rewrite(specification.formula, source.variables), legacy=False, pairs=True
-    ).response
+    left = parse(rewrite(specification.formula, source.variables), several=True).response
     event = next((k for k in proxy if left in (k, quote(k)) and estimator.counts_events), None)
     view = View(source, {}, guides(source, proxy, event))
     with concerning(subject := f"With a proxy in place of {listing(proxy)}: "):
         plain = learner(view, measured=False)
     _require_fittable(plain, proxy, left or "")
-    if scheme_for(plain.design).method.startswith(("RL", "IC")):
+    # Rows that suit one response's proxy may be the worst for another's.
+    several = left_side(specification.formula, estimator)
+    if not several and scheme_for(plain.design).method.startswith(("RL", "IC")):
         try:
             with withholding():  # they would be about the proxies, not the study
                 return _by_proxies(learner(view, events=estimator.counts_events), study, scheme_for)

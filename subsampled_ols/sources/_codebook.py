@@ -13,7 +13,9 @@ from subsampled_ols._helpers.tally import Tally, compact
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.sources._base import Block, Source
 from subsampled_ols.sources._columns import Column
+from subsampled_ols.sources._in_step import map_in_step
 from subsampled_ols.sources._provenance import UNKNOWN, Provenance
+from subsampled_ols.sources._together import BlockJob
 
 _ROWS = 2**18
 Job = Callable[[Column], Array]
@@ -132,5 +134,6 @@ def learn_codebooks(
     source: Source, names: Sequence[str], columns: Callable[[Block], Sequence[Column]]
 ) -> list[Codebook]:
     """By a pass over the named columns. ``columns`` may give none for a block with no rows."""
-    found = reduce(_add, source.map(partial(_distinct, columns), names, _ROWS, "Levels", _add))
+    job = BlockJob(source, partial(_distinct, columns), names)
+    found = reduce(_add, map_in_step(job, _ROWS, "Levels", _add))
     return [part.codebook() for part in found]

@@ -77,7 +77,7 @@ def learn(
         taken = {part.column for part in parts.values()}
         variables = [name for name in specification.others(source.variables) if name not in taken]
         text = require_short(formula) if planned else rewrite(slopes, variables)
-        model = parse(text, legacy=legacy, pairs=events or not measured)
+        model = parse(text, legacy=legacy, pairs=events, several=not measured)
         if absorbed:  # they span a constant, which decides how other factors are coded
             model = replace(model, terms=[(), *filter(None, model.terms)], stray_zero=False)
         label = model.response

@@ -44,7 +44,7 @@ def _classes(
     inner = str(response.classes_of)
     name = inner.strip("`") if response.label == response.code else response.label
     column = is_bare(inner) or re.fullmatch("`[^`]*`", inner)
-    found = []
+    found: list[Single] = []
     for level in factor.levels or ():
         level = level.item() if isinstance(level, np.generic) else level
         level = int(level) if isinstance(level, float) and level.is_integer() else level

@@ -16,6 +16,7 @@ from subsampled_ols.errors import FormulaError
 from subsampled_ols.formula import _patsy
 from subsampled_ols.formula._limits import MOST_COLUMNS, MOST_FACTORS, too_wide
 from subsampled_ols.formula._patsy import Node, TermNames
+from subsampled_ols.formula.parsing._responses import split_responses
 from subsampled_ols.formula.parsing._rewrite import one_spelling
 
 _MOST_WORK = 1_000_000  # factors written into terms; the widest design needs under half
@@ -39,15 +40,21 @@ class _Sum:
     intercept: bool | None = None  # None unless it was added or removed
 
 
-def parse(formula: str, *, legacy: bool = False, pairs: bool = False) -> Model:
-    """With ``legacy`` the terms are those of release 0.1.0, which are exactly patsy's."""
+def parse(
+    formula: str, *, legacy: bool = False, pairs: bool = False, several: bool = False
+) -> Model:
+    """With ``legacy`` the terms are those of release 0.1.0, which are exactly patsy's.
+
+    A left side that will not be computed may hold ``several`` responses.
+    """
     tree = _patsy.parse_tree(formula)
     *left, right = tree.args
     algebra = _Algebra(legacy)
     try:
         text = formula[: _patsy.operator_place(tree)] if left else ""
         pair = _pair(left[0]) if left and pairs else None
-        response = text.strip() if pair else _response(left[0], text) if left else None
+        whole = pair or (several and split_responses(formula, pairs=False, classes=False))
+        response = text.strip() if whole else _response(left[0], text) if left else None
         algebra.gone.add(algebra.key([response or ""]))  # '. - y' says nothing wrong
         found = algebra.evaluate(right)
     except RecursionError:

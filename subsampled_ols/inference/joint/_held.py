@@ -114,12 +114,13 @@ def by_cluster(
 def _left_out(
     members: Sequence[Inference], codes: Sequence[Array], rows: Callable[[Inference], Array]
 ) -> Array:
-    """The products of the changes in θ without each cluster."""
+    """(G - 1)/G times the products of the changes in θ without each cluster."""
     steps = [
         _influences(member).leave_out(own, rows(member))[0]
         for member, own in zip(members, codes, strict=True)
     ]
-    return products([Keyed(np.arange(len(each)), each) for each in steps])
+    found = products([Keyed(np.arange(len(each)), each) for each in steps])
+    return found * (1 - 1 / max(map(len, steps)))
 
 
 def _units(members: Sequence[Inference]) -> list[Array]:
@@ -150,10 +151,13 @@ def of_one_sample(members: Sequence[Inference]) -> Array:
         total = _left_out(members, _codes(members, 0), _weighted)
     else:
         total = by_cluster(members)
-    if not (units or any(member.uncorrected for member in members)):
+    corrected = any(member.uncorrected for member in members)
+    if not (units or corrected):
         return total
     before = by_cluster(members, units, plain) if units else _by_position(members, plain)
-    return sampling + positive_part(total - before)
+    # Once a proxy has shrunk V_sampling, a V_data that chance made 0 would leave no correlation.
+    floor = _by_position(members, _data_rows) if corrected else 0.0
+    return np.asarray(sampling + floor + positive_part(total - before - floor))
 
 
 def _complete(positions: Array, values: Values, block: Block) -> tuple[int, Array]:
