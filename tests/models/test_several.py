@@ -302,7 +302,7 @@ def test_passes_over_a_file_are_shared(function, options, path, monkeypatch):
 
 
 def test_a_plan_for_several_with_a_proxy_for_one(tmp_path):
-    data = DATA.assign(guess=DATA.grade.where(DATA.c < 1.5, "mid"))
+    data = DATA.assign(guess=DATA.grade.where(DATA.w < 1.5, "mid"))
     pool, proxy = data.drop(columns="grade"), {"grade": "guess"}
     plan = plan_sample("cbind(C(grade), b * t) ~ 1", pool, r=300, proxy=proxy, rng=1)
     plan.save(tmp_path / "plan")
