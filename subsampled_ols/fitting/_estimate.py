@@ -20,7 +20,7 @@ class Estimate:
     Covariances are those of θ, where β = root θ. The root is so chosen that θ has the bread I.
     """
 
-    coefficients: Array  # (p,) β, or a column for each residual if there are several
+    coefficients: Array  # (p,) β
     theta: Array  # (k,)
     root: Array  # (p, k)
     aliased: Array  # (p,) columns that depend on earlier ones in the full data
@@ -59,6 +59,6 @@ class Estimate:
 class RowTerms(NamedTuple):
     """Each row's part in the scores, Σ w u s, and in the inverse of the bread, Σ w v ss'."""
 
-    residual: Array  # u; several residuals have the shape (residuals, rows)
+    residual: Array  # u
     curvature: Array | float  # v
     variance: Array | float  # of u if the model holds, over the scale

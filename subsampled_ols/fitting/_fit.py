@@ -93,7 +93,7 @@ class Fit:
         """Lβ̂, and A such that it varies as Aθ. Both are NaN where Lβ is not identified."""
         estimate, working = self.estimate, self.design.working_rows(rows)
         loadings = working @ estimate.root
-        values = (working @ estimate.coefficients).T + self.design.offset(rows)
+        values = working @ estimate.coefficients + self.design.offset(rows)
         lost = np.isnan(working).any(axis=1)
         if estimate.sample_null.size or estimate.alias_null.size:
             # As in R, the other coefficients are those of the model without the aliased columns.
@@ -101,7 +101,7 @@ class Fit:
             lost |= _outside(working, estimate.alias_null) & touches_alias
             lost |= _outside(working, estimate.sample_null)
         loadings[lost] = np.nan
-        return np.where(lost, np.nan, values).T, loadings
+        return np.where(lost, np.nan, values), loadings
 
     @cached_property
     def statistics(self) -> Mapping[str, float]:

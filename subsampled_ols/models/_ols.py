@@ -221,7 +221,9 @@ def smols(
     formula
         In patsy's language, such as ``"y ~ x + C(g)"``. It is run as Python code.
         Factors after a ``|``, as in ``"y ~ x | firm + region^year"``, are absorbed as fixed
-        effects. The fit is then exact, whatever the size of the data.
+        effects. The fit is then exact, whatever the size of the data. The left side may name
+        several responses, as in ``a + b``, ``cbind(a * b, a / c)`` or, for the share of each
+        class, ``C(grade)``. The result is then a ``SubsampledMultiResults``.
     data
         A pandas, Polars or Dask frame, an Arrow table or dataset, a DuckDB relation, a
         ``DeltaTable``, a dict of arrays, or a path, folder, glob, URL or list of files. Or a

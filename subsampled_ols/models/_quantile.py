@@ -128,7 +128,7 @@ def smquantreg(
     formula, data
         As in ``smols``.
     q
-        The quantile, between 0 and 1.
+        The quantile, between 0 and 1. For a list the result is a ``SubsampledMultiResults``.
     target
         ``"beta0"``, the true coefficients, or ``"full"``, the estimate from all rows.
     weights

@@ -12,10 +12,7 @@ from numpy.testing import assert_allclose
 import subsampled_ols
 from subsampled_ols import plan_sample, smols
 from subsampled_ols.fitting import Estimator, RowTerms, Sums
-from subsampled_ols.inference import Request, selection_of
-from subsampled_ols.inference._covariances import COVARIANCES
 from subsampled_ols.models import fit_with
-from tests.combinations import textbook
 from tests.combinations.expectile import Expectile
 from tests.combinations.test_every_cell import DATA
 
@@ -80,41 +77,6 @@ def test_the_vector_of_the_scores_may_differ_from_the_regressors(rows):
     factor = 30 / 29 * (results.r - 1) / (results.r - 2)
     assert_allclose(results.params[:2], beta)
     assert_allclose(results.bse[:2], np.linalg.norm(sums, axis=0) * factor**0.5)
-
-
-class TwoMoments(Estimator):
-    """Least squares of y and of its square."""
-
-    name = "TwoMoments"
-
-    def terms(self, observed, predictor, estimate):
-        both = [observed.y - predictor[:, 0], observed.y**2 - predictor[:, 1]]
-        return RowTerms(np.array(both), 1.0, 1.0)
-
-    def solve(self, rows):
-        second = rows.totals(rows.base.theta, lambda seen, _: Sums([], seen.weight * seen.y**2))
-        theta = np.column_stack([rows.base.theta, second.gradient])
-        return replace(rows.base, theta=theta, coefficients=rows.base.root @ theta)
-
-
-@pytest.mark.parametrize("kind", ["HC0", "HC3", "cluster", "CR3"])
-@pytest.mark.parametrize("rows", ROWS, ids=["FULL", "sample"])
-def test_a_residual_may_have_several_columns(rows, kind):
-    single = smols("y ~ x + z", DATA, **rows)
-    fit = subsampled_ols.fitting.fit_sample(single._fit.sample, TwoMoments())
-    request = Request("beta0", kind, fit.sample.clusters(["firm"]))
-    root = np.kron(np.eye(2), fit.estimate.root)
-    joint = root @ COVARIANCES[kind](selection_of(fit).influences, kind, request).total @ root.T
-
-    def dense(y):
-        x, drawn = np.column_stack([np.ones(len(y)), DATA.x, DATA.z]), single.method != "FULL"
-        used = textbook.Rows(DATA, x, y.to_numpy(), np.ones(len(y))).take(single.sample.position)
-        found = textbook.Fit("ols", used.drawn(single.sample, True) if drawn else used)
-        return found.root @ sum(found.parts(kind, ["firm"] * (kind[0] != "H"))) @ found.root.T
-
-    assert_allclose(joint[:3, :3], dense(DATA.y))
-    assert_allclose(joint[3:, 3:], dense(DATA.y**2))
-    assert_allclose(joint.reshape(2, 3, 2, 3).sum(axis=(0, 2)), dense(DATA.y + DATA.y**2))
 
 
 def test_inference_never_asks_for_the_class_of_a_fit_or_a_sample():

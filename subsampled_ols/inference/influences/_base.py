@@ -1,7 +1,7 @@
 """All that a covariance sees of a fit: sums over its rows' influences.
 
 In the coordinates of θ a row's influence is s u. A cluster has the sum of those, and a part H of
-the curvature, so that ΣH = I. Where u has several columns, their influences stand side by side.
+the curvature, so that ΣH = I.
 """
 
 from abc import ABC, abstractmethod
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsampled_ols._helpers.linalg import sum_by, weighted_gram
+from subsampled_ols._helpers.linalg import sum_by
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.fitting import Fit, Influence, RowTerms
 from subsampled_ols.formula import Effect
@@ -89,16 +89,7 @@ def data_error(kind: str, rows: Influence, n: float, rank: int) -> Array:
 
 def scaled(whitened: Array, residual: Array) -> Array:
     """s u for each row."""
-    columns = np.atleast_2d(residual).T
-    return (columns[:, :, None] * whitened[:, None, :]).reshape(len(whitened), -1)
-
-
-def outer_sum(rows: Influence, squares: Array) -> Array:
-    """Σ u² ss', with these squares in place of u²."""
-    if squares.ndim == 1:
-        return weighted_gram(rows.whitened, squares)
-    adjusted = scaled(rows.whitened, np.copysign(np.sqrt(squares), rows.residual))
-    return adjusted.T @ adjusted
+    return np.asarray(residual[:, None] * whitened)
 
 
 class WeightedRows(NamedTuple):
@@ -145,13 +136,11 @@ def deletions(fit: Fit, sums: Array, values: Array, vectors: Array) -> Array:
     """
     alone = values > 1 - 1e-8
     gains = np.where(alone, -1.0, values / np.where(alone, 1.0, 1 - values))
-    shape, k = sums.shape, vectors.shape[2]
-    sums = sums.reshape(len(sums), shape[1] // k, k)
-    steps = sums + (sums @ vectors.transpose(0, 2, 1) * gains[:, None]) @ vectors
+    steps = sums + ((sums[:, None] @ vectors.transpose(0, 2, 1) * gains[:, None]) @ vectors)[:, 0]
     coefficients, loadings = map(np.nan_to_num, fit.coefficients)
     for g in np.flatnonzero(alone.any(axis=1)):
         # Only this cluster identifies some coefficients. Without it they are 0, as by a
         # generalised inverse, which errs on the safe side.
-        null, left = vectors[g, alone[g]], coefficients.T - steps[g] @ loadings.T
-        steps[g] += np.linalg.lstsq(loadings @ null.T, left.T, rcond=None)[0].T @ null
-    return steps.reshape(shape)
+        null, left = vectors[g, alone[g]], coefficients - loadings @ steps[g]
+        steps[g] += np.linalg.lstsq(loadings @ null.T, left, rcond=None)[0] @ null
+    return np.asarray(steps)

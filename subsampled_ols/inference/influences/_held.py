@@ -43,17 +43,17 @@ class HeldInfluences(base.Influences):
         return draw.variance_weight * self._squares(kind, rows), draw.weight * per_row
 
     def outer(self, kind: str, request: Request) -> Array:
-        return base.outer_sum(self.fit.influence, request.total(*self.row_weights(kind)))
+        return weighted_gram(self.fit.influence.whitened, request.total(*self.row_weights(kind)))
 
     def parts(self, covariance: Covariance) -> tuple[Array, Array]:
         """With clusters, the data's part is what sampling does not explain."""
         if covariance.parts is not None:
             return covariance.parts
         weights = self.row_weights("HC1" if covariance.clusters else covariance.kind)
-        sampling = base.outer_sum(self.fit.influence, weights[0])
+        sampling = weighted_gram(self.fit.influence.whitened, weights[0])
         if covariance.clusters:
             return sampling, covariance.total - sampling
-        return sampling, base.outer_sum(self.fit.influence, weights[1])
+        return sampling, weighted_gram(self.fit.influence.whitened, weights[1])
 
     def _adjusted(self, kind: str, rows: Influence) -> Array:
         size = np.sqrt(self._squares(kind, rows))

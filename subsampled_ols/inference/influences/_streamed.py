@@ -1,7 +1,6 @@
 """The influences of all rows. Each sum takes one pass, and no row is kept."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
@@ -30,10 +29,7 @@ _ByCode = Callable[[Array, base.WeightedRows], Array]
 
 def _outer_pieces(rows: BlockFit, kind: str, n: float, rank: int, block: Submatrix) -> list[Array]:
     influence = rows.influence(deferred := block.deferred(), leverage=kind in ("HC2", "HC3"))
-    squares = base.data_error(kind, influence, n, rank)
-    if squares.ndim == 1:
-        return rows.pieces(deferred, squares)
-    return [base.outer_sum(replace(influence, whitened=block.times(rows.linear)), squares)]
+    return rows.pieces(deferred, base.data_error(kind, influence, n, rank))
 
 
 def _block_tally(
@@ -53,11 +49,6 @@ def _add_curvatures(k: int, first: Tally, second: Tally) -> Tally:
 
 
 class StreamedInfluences(base.Influences):
-    @property
-    def _single(self) -> bool:
-        """Whether there is one residual, for which the kernel fuses all the work of a pass."""
-        return self.fit.estimate.theta.ndim == 1
-
     def outer(self, kind: str, request: Request) -> Array:
         fit, estimate = self.fit, self.fit.estimate
         if kind == "nonrobust":
@@ -66,7 +57,7 @@ class StreamedInfluences(base.Influences):
         rows = BlockFit(fit, f"{kind} for a fit to all the rows that were read")
         job = partial(_outer_pieces, rows, kind, fit.cases, fit.parameters)
         pieces = rows.data.fold(rows.layout, job, add_pieces, "Covariance")
-        return (rows.grams(pieces) if self._single else pieces)[0]
+        return rows.grams(pieces)[0]
 
     def parts(self, covariance: Covariance) -> tuple[Array, Array]:
         return covariance.parts or (np.zeros_like(covariance.total), covariance.total)
@@ -90,11 +81,7 @@ class StreamedInfluences(base.Influences):
     def by_label(
         self, ways: Sequence[Labels], groupings: Sequence[base.Grouping]
     ) -> list[base.ClusterProducts]:
-        fit, (values, loadings) = self.fit, self.fit.coefficients
-        if not self._single:
-            job = partial(base.sums_and_shares, loadings)
-            totals = (self._tallied([ways[k] for k in chosen], job)[1] for chosen in groupings)
-            return [base.products_of(each, fit.estimate.theta.size) for each in totals]
+        fit, values = self.fit, self.fit.coefficients[0]
         codes = ClusterCodes(rows := BlockFit(fit, _CLUSTERING), ways)
         all_sums, found = self._summed(rows, codes, groupings), []
         for chosen, sums in zip(groupings, all_sums, strict=True):
