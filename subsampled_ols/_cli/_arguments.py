@@ -144,6 +144,38 @@ def _sheet(add: _Add) -> None:
     add("--save", required=True, metavar="PLAN", help="the new plan file")
     add("--sheet", required=True, metavar="FILE", help="the new .csv or .xlsx sheet to fill in")
     add("--measure", action="append", default=[], metavar="NAME", help="add this empty column")
+    add("--shuffle", action="store_true", help="so that any first part of the sheet is a sample")
+    add(
+        "--columns",
+        "--column",
+        action="extend",
+        type=lambda text: list(filter(None, text.split(","))),
+        metavar="A,B",
+        help="show only these beside the measurements",
+    )
+
+
+def _sheets(add: _Add) -> None:
+    """How measurements are read."""
+    add("--key", metavar="COLUMN", help="match by this column, if a sheet has no plan_row")
+    add(
+        "--rater",
+        metavar="COLUMN",
+        help="who gave each rating; a sheet that lacks it is one rater's",
+    )
+    add("--rule", type=_rule, help="mean, majority, or numbers for labels, as in yes=1,no=0")
+    add(
+        "--sheet-option",
+        action="append",
+        type=_read_option,
+        default=[],
+        metavar="KEY=VALUE",
+        help="as --read-option, for the sheets",
+    )
+
+
+def _rule(text: str) -> str | dict[str, float]:
+    return dict(map(_margin, text.split(","))) if "=" in text else text
 
 
 _DESCRIPTIONS = {
@@ -169,7 +201,7 @@ def parser(command: str) -> argparse.ArgumentParser:
     if command == "extend":
         add("plan", help="the plan file")
         add("data", nargs="+", help="the data that were planned on")
-        add("--more", type=int, required=True, help="how many rows to add")
+        add("--more", type=int, required=True, help="how many rows, or whole clusters, to add")
         _sheet(add)
         _reading(add)
         return found
@@ -180,22 +212,23 @@ def parser(command: str) -> argparse.ArgumentParser:
         add("--probability", metavar="COLUMN", help="each row's chance of being in that table")
         add("--cluster", metavar="COLUMN", help="the clusters, if whole ones were sampled")
         add("sheets", nargs="*", default=[], help="the filled-in sheets")
-        add("--key", metavar="COLUMN", help="match by this column, if a sheet has no plan_row")
         add("--population", nargs="+", metavar="DATA", help="the data that were planned on")
-        add(
-            "--sheet-option",
-            action="append",
-            type=_read_option,
-            default=[],
-            metavar="KEY=VALUE",
-            help="as --read-option, for the sheets",
-        )
     else:
         _sampling(add, planning=command == "plan")
+    if command == "plan":
+        add("--cluster", metavar="COLUMN", help="draw r whole groups of this column")
+        add(
+            "--measured",
+            nargs="+",
+            metavar="FILE",
+            help="a table of rows that were measured already, or an earlier plan and its sheets",
+        )
+        add("--n", type=int, help="the number of rows, if that table is a uniform sample of them")
     _rows(add)
     _model(add)
     if command:
         _proxies(add)
+        _sheets(add)
     (_sheet if command == "plan" else _fitting)(add)
     if not command:
         add("--fraction", type=float, metavar="SHARE", help="read only this share of the data")

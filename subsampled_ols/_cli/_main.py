@@ -4,7 +4,9 @@ import io
 import os
 import sys
 import warnings
+import zipfile
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -42,10 +44,20 @@ def _with_model(options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
+def _taken(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: options.pop(name) for name in names if name in options}
+
+
+def _with_sheets(plan: SamplePlan, sheets: list[str], options: dict[str, Any]) -> SamplePlan:
+    matching, read_options = _taken(options, "key", "rater", "rule"), options.pop("sheet_option")
+    return (
+        plan.with_columns(sheets, **matching, read_options=dict(read_options)) if sheets else plan
+    )
+
+
 def _measured_plan(options: dict[str, Any]) -> SamplePlan:
-    path, key = options.pop("plan"), options.pop("key", None)
-    read_options = dict(options.pop("sheet_option"))
-    drawn = {name: options.pop(name) for name in ("n", "probability", "cluster") if name in options}
+    path, drawn = options.pop("plan"), _taken(options, "n", "probability", "cluster")
+    read_options = dict(options["sheet_option"])
     if drawn and "n" not in drawn:
         raise OptionError(f"--{min(drawn)} is for rows that were sampled elsewhere. Add --n.")
     if drawn:
@@ -53,9 +65,30 @@ def _measured_plan(options: dict[str, Any]) -> SamplePlan:
         plan = SamplePlan.from_rows(rows, **drawn)
     else:
         plan = SamplePlan.load(path)
-    for sheet in options.pop("sheets"):
-        plan = plan.with_columns(sheet, key, read_options=read_options)
-    return plan
+    return _with_sheets(plan, options.pop("sheets"), options)
+
+
+def _is_plan(path: str) -> bool:
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(Path(path).expanduser()) as file:
+        return "plan.json" in file.namelist()
+    return False
+
+
+def _earlier(options: dict[str, Any]) -> dict[str, Any]:
+    """The options of ``plan_sample`` for what has been measured already."""
+    if "measured" not in options:
+        if stray := _taken(options, "n", "key", "rater", "rule"):
+            raise OptionError(f"--{min(stray)} describes the rows of --measured. Name those too.")
+        del options["sheet_option"]
+        return {}
+    (path, *sheets), key = options.pop("measured"), options.get("key")
+    if _is_plan(path) and "n" not in options:
+        return {"measured": _with_sheets(SamplePlan.load(path), sheets, options), "key": key}
+    if sheets or _taken(options, "rater", "rule"):
+        raise OptionError("--measured takes one table, or a plan file and then its sheets.")
+    rows = open_source(path, ReadOptions.check(dict(options.pop("sheet_option")))).whole_frame()
+    uniform = "n" in options and SamplePlan.from_rows(rows, n=options.pop("n"))
+    return {"measured": uniform or rows, "key": key}
 
 
 def _write_plan(options: dict[str, Any]) -> str:
@@ -64,12 +97,13 @@ def _write_plan(options: dict[str, Any]) -> str:
         raise FileError(f"{taken[0]} exists, and may hold a study. Choose a new name.")
     if Path(save).resolve() == Path(sheet).resolve():
         raise OptionError("--save and --sheet name the same file. Give each a name of its own.")
-    plan = (
-        SamplePlan.load(options.pop("plan")).extend(**options)
-        if "more" in options
-        else plan_sample(**_with_model(options))
-    )
-    plan.to_sheet(sheet, measure, new_only=True)
+    layout = _taken(options, "shuffle", "columns")
+    if "more" in options:
+        plan = SamplePlan.load(options.pop("plan")).extend(**options)
+    else:
+        earlier = _earlier(options)
+        plan = plan_sample(**_with_model(options) | earlier)
+    plan.to_sheet(sheet, measure, new_only=True, **layout)
     try:
         plan.save(save)
     except FileError:
@@ -83,9 +117,7 @@ def _write_plan(options: dict[str, Any]) -> str:
 
 def _fit(options: dict[str, Any]) -> str:
     form = options.pop("format")
-    shown: dict[str, Any] = {
-        name: options.pop(name) for name in ("alpha", "exponentiate", "terms") if name in options
-    }
+    shown = _taken(options, "alpha", "exponentiate", "terms")
     if "plan" in options:
         options["data"] = _measured_plan(options)
     options = _with_model(options)

@@ -2,7 +2,7 @@
 
 import inspect
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 
 import numpy as np
@@ -102,6 +102,10 @@ _OTHER_SPELLINGS = {
     "freq_weights": "It is for smglm, where family='gaussian' gives least squares",
     **dict.fromkeys(["kernel", "bandwidth"], "Leave it out: the density has one estimator here"),
     "maxlags": "The nearest is cov_type='cluster', with groups= naming long stretches of time",
+    **dict.fromkeys(
+        ["strata", "stratify"],
+        "Add the factor to the formula, as in '+ C(g)', or name it in focus=",
+    ),
     "na_action": "Use missing=",
     **dict.fromkeys(["tau", "q"], "Give q= to smquantreg, or to SubsampledQuantReg.from_formula"),
     "link": "Give smglm a pair, as in family=('binomial', 'probit')",
@@ -133,13 +137,15 @@ OPTIMISERS = (
 )
 
 
-def refuse_options(unsupported: Named, function: Callable[..., object]) -> None:
+def refuse_options(
+    unsupported: Named, function: Callable[..., object], hints: Mapping[str, str] = _OTHER_SPELLINGS
+) -> None:
     """Python's own error for an unknown keyword would not say what to write instead."""
     for name in unsupported:
         if name in _OPTIMISER_OPTIONS and function.__name__ in ("fit", "smglm", "smquantreg"):
             continue
         known = list(inspect.signature(function).parameters)[:-1]
-        hint = f"{_OTHER_SPELLINGS[name]}." if name in _OTHER_SPELLINGS else nearest(name, known)
+        hint = f"{hints[name]}." if name in hints else nearest(name, known)
         raise InputTypeError(
             f"{function.__name__}() got an unexpected keyword argument {name!r}. {hint}"
         )

@@ -1,32 +1,37 @@
 """Choose the rows of a plan, and more rows for it later."""
 
 import re
-from collections import ChainMap
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import fields, replace
 from functools import partial
-from itertools import chain
-from typing import Any, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.checks import check_size
-from subsampled_ols._helpers.messages import listing
-from subsampled_ols._helpers.types import Array, Data, Named
-from subsampled_ols.errors import DataError, OptionError
+from subsampled_ols._helpers.types import Array, Named
+from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import LeastSquares, fit_sample
-from subsampled_ols.formula import Design, Extras, Specification, extra_name, learn
+from subsampled_ols.formula import Design, Extras
 from subsampled_ols.inference import warn_of_rank
+from subsampled_ols.planning._earlier import Chances, chances_at_rate, earlier_chances, either
 from subsampled_ols.planning._fingerprint import fingerprint
 from subsampled_ols.planning._measurements import spread
-from subsampled_ols.planning._proxies import as_lists
-from subsampled_ols.planning._study import score
-from subsampled_ols.sampling import DrawnSample, PlannedSample, Population, Scheme, Study
-from subsampled_ols.sources import ReadOptions, Source, open_source
-
-T = TypeVar("T")
+from subsampled_ols.planning._same_data import other_data, rescored
+from subsampled_ols.sampling import (
+    Distribution,
+    Draw,
+    DrawnSample,
+    Earlier,
+    PlannedSample,
+    Population,
+    Scheme,
+    Study,
+    as_if_drawn,
+    by_priority,
+    whole_clusters,
+)
+from subsampled_ols.sources import Source
 
 
 def _same_labels(first: pd.Index, second: pd.Index) -> bool:
@@ -40,102 +45,81 @@ def _names(design: Design) -> list[str]:
     return [re.sub(r"(?<=tz='dateutil/)[^']*zoneinfo/", "", name) for name in design.names]
 
 
-def _other_data(difference: str) -> DataError:
-    return DataError(
-        f"These are not the data that were planned on: {difference}. Pass the same rows in the "
-        "same order, or make a new plan."
-    )
+class Recipe(NamedTuple):
+    """What a plan is to be, apart from its size."""
+
+    scheme: Scheme
+    seed: int
+    expanded: str
+    response: str | None
+    study: Study
+    cluster: str | None = None
+    earlier: Earlier | None = None
 
 
-def choose(
-    population: Population,
-    scheme: Scheme,
-    r: int,
-    seed: int,
-    expanded: str,
-    response: str | None,
-    study: Study,
-) -> PlannedSample:
-    data = population.data
-    check_size(r, data.design.p)
-    certain = population.distribution(scheme).n_certain
-    check_size(r, data.design.p, data.n)
+def _drawn_rows(distribution: Distribution, r: int, recipe: Recipe) -> Draw:
+    data, certain, earlier = distribution.data, distribution.n_certain, recipe.earlier
+    if earlier is None:
+        check_size(r, data.design.p, data.n)
     if r <= certain + 1:
         raise OptionError(
             f"r={r} leaves too few rows to draw beside the {certain} certain ones. Raise r."
         )
-    sample = DrawnSample.of(population, scheme, r - certain, False, seed)
-    if len(sample.x) < r:
+    seed, skipped = recipe.seed, None if earlier is None else earlier.position
+    if skipped is not None:  # the earlier plan may have had the same seed
+        seed = int(np.random.SeedSequence([seed, *skipped.tolist()]).generate_state(1)[0])
+    draw = by_priority(distribution, r - certain, seed, skipped=skipped)[0]
+    if len(draw.position) < r:
         raise OptionError(
-            f"Only {len(sample.x):,} rows have any probability under {scheme.method}. Lower r."
+            f"Only {len(draw.position):,} {'other ' * bool(earlier)}rows have any probability "
+            f"under {recipe.scheme.method}. Lower r."
         )
+    return (
+        draw
+        if skipped is None
+        else as_if_drawn(distribution, np.union1d(draw.position, skipped), draw.rate)
+    )
+
+
+def choose(population: Population, r: int, recipe: Recipe, chances: Chances) -> PlannedSample:
+    """``chances`` gives any rows' chances of having been measured earlier."""
+    data, scheme, study, earlier = population.data, recipe.scheme, recipe.study, recipe.earlier
+    if recipe.cluster is None and earlier is None:
+        check_size(r, data.design.p)
+    distribution, units, before = population.distribution(scheme), None, None
+    if recipe.cluster is None:
+        draw = _drawn_rows(distribution, r, recipe)
+    else:
+        equally = scheme.method == "UNIF"
+        draw, units = whole_clusters(distribution, recipe.cluster, r, recipe.seed, equally=equally)
+    check_size(r := len(draw.position), data.design.p)
+    if earlier is not None:
+        before = chances(draw.position)
+        certain = draw.certain | (before == 1)
+        draw = replace(draw, expected=either(before, draw.expected), certain=certain)
+    sample = DrawnSample.of_draw(population, scheme, draw, r, recipe.seed)
     # A trial fit reports a missed level now, before anything has been paid for.
     trial = fit_sample(replace(sample, y=np.zeros(r)), LeastSquares())
     warn_of_rank(trial)
-    rows = data.source.frame(sample.draw.position)
+    rows = data.source.frame(draw.position)
     drawn = {part.name: getattr(sample, part.name) for part in fields(sample)}
     design = replace(data.design, event=None)
-    drawn.update(r=r, population=None, index=rows.index, design=design, y=np.full(r, np.nan))
-    drawn["chosen_as"] = "plan"
+    drawn.update(population=None, index=rows.index, design=design, y=np.full(r, np.nan))
+    drawn.update(chosen_as="plan" if units is None else "whole clusters", units=units)
     return PlannedSample(
         **drawn,
         rows=rows,
-        new=np.ones(r, bool),
-        expanded=expanded,
-        named_response=response,
+        new=~np.isin(draw.position, () if earlier is None else earlier.position),
+        expanded=recipe.expanded,
+        named_response=recipe.response,
         fingerprint=fingerprint(data.source, [k for k in design.columns if k not in study.proxy]),
         study=study,
         aliased=trial.estimate.aliased,
         alias_null=trial.estimate.alias_null,
+        cluster=recipe.cluster,
+        earlier=earlier,
+        before=before,
     )
-
-
-def _stored_columns(plan: PlannedSample) -> list[str]:
-    """Those of the design that came from the data, and not from an array of the caller's."""
-    return [name for name in plan.known_columns if name not in map(extra_name, Extras._fields)]
-
-
-def _read_as_planned(design: Design, source: Source) -> None:
-    """A later release may find a type for a column of a CSV file that the plan took as text."""
-    source.match_case(design.columns)
-    plain = [f for f in design.used if f.levels and f.name in (*f.columns, f"C({f.columns[0]})")]
-    source.keep_text(f.columns[0] for f in plain if all(isinstance(k, str) for k in f.levels or ()))
-
-
-def require_planned_data(plan: PlannedSample, source: Source) -> Source:
-    """A supplied sample has no fingerprint, so only its number of rows can be checked."""
-    columns = plan.known_columns
-    _read_as_planned(plan.design, source)
-    if lacking := [name for name in _stored_columns(plan) if name not in source.names]:
-        raise _other_data(f"they have no column {listing(lacking)}")
-    source.prepare([name for name in columns if name in source.names] or source.names[:1])
-    comparable = not plan.supplied and set(columns) <= set(source.names)
-    if comparable and fingerprint(source, columns) == plan.fingerprint:
-        return source
-    if (count := source.n_rows - source.n_empty) != (total := plan.n + plan.dropped):
-        raise _other_data(f"they have {count:,} rows, not {total:,}")
-    if comparable:
-        raise _other_data("the values or the order of the formula's columns differ")
-    return source
-
-
-def as_planned(
-    plan: PlannedSample, data: Data, reading: ReadOptions, use: Callable[[Source], T]
-) -> T:
-    """``use`` of the data. If they seem to differ, they are read as earlier releases read them."""
-    try:
-        return use(open_source(data, reading, legacy=plan.design.legacy))
-    except DataError:
-        with suppress(DataError):
-            earlier = replace(reading, uncorrected=True)
-            return use(open_source(data, earlier, legacy=plan.design.legacy))
-        raise
-
-
-def _same_scheme(old: PlannedSample, design: Design) -> Scheme:
-    if design.p != old.design.p:
-        raise _other_data("the formula gives other levels on them")
-    return old.scheme
 
 
 def _same_chances(old: PlannedSample, larger: PlannedSample, new: Array) -> bool:
@@ -144,50 +128,42 @@ def _same_chances(old: PlannedSample, larger: PlannedSample, new: Array) -> bool
 
 
 def extended(
-    old: PlannedSample, r: int, source: Source, caller: Named, arrays: Extras
+    old: PlannedSample, more: int, source: Source, caller: Named, arrays: Extras
 ) -> PlannedSample:
     """``arrays`` holds the weights, subset and exposure, where those were given as arrays."""
     if old.supplied:
         raise OptionError(
-            "A sample that was drawn elsewhere cannot be extended. Make a plan with plan_sample."
+            "A sample that was drawn elsewhere cannot be extended. To add rows to it, pass it to "
+            "plan_sample as measured=."
         )
-    extras = {
-        role: factor.code or getattr(arrays, role) for role, factor in old.design.extras.items()
-    }
-    for role in (role for role, value in extras.items() if value is None):
-        raise OptionError(
-            f"The plan was made with an array as {role}=. Pass the same {role}= again."
-        )
-    factors = old.design.used
-    trusted = bool(factors) and all(factor.trusted for factor in factors)
-    scopes: list[Any] = [factor.scope for factor in factors]
-    scope = ChainMap(*scopes, *([caller] if trusted else []))  # type: ignore[arg-type]
-    _read_as_planned(old.design, source)
-    if lacking := [k for k in _stored_columns(old) if k not in source.names and k not in scope]:
-        raise _other_data(f"they have no column {listing(lacking)}")
-    specification = Specification(old.expanded, scope, extras=Extras(**extras))
-    source.match_case(guesses := list(chain(*as_lists(old.study.proxy).values())))
-    if lacking := [name for name in guesses if name not in source.names]:
-        raise _other_data(f"they have no column {listing(lacking)}")
-    learner = partial(learn, specification, also=source.names, trusted=trusted, planned=old.design)
-    population, _ = score(old.study, specification, source, learner, partial(_same_scheme, old))
-    require_planned_data(old, population.data.source)
+    population = rescored(old, source, caller, arrays)
     texts = old.expanded, old.named_response
-    larger = choose(population, old.scheme, r, old.seed or 0, *texts, old.study)
+    recipe = Recipe(old.scheme, old.seed or 0, *texts, old.study, old.cluster, old.earlier)
+    chances = partial(earlier_chances, old.earlier, source, caller, arrays)
+    larger = choose(population, old.size + more, recipe, chances)
     new = ~np.isin(larger.draw.position, old.draw.position)
     shift = larger.design.shift - old.design.shift
     if old.study.proxy and not _same_chances(old, larger, new):
-        raise _other_data("their proxies differ")
+        raise other_data("their proxies differ")
     if (
-        new.sum() != r - old.r
+        (~new).sum() != old.r
         or _names(larger.design) != _names(old.design)
         or not np.allclose(larger.x[~new] + shift, old.x)
     ):
-        raise _other_data("the formula gives other values or levels on them")
+        raise other_data("the formula gives other values or levels on them")
     if not _same_labels(larger.index[~new], old.rows.index):
-        raise _other_data("their index differs")
+        raise other_data("their index differs")
     design = replace(larger.design, formula=old.design.formula)
     rows = larger.rows.copy()
     for name in old.measured:
         rows[name] = spread(old.rows[name], np.flatnonzero(~new), rows.index)
-    return replace(larger, design=design, new=new, rows=rows, measured=old.measured)
+    return replace(
+        larger,
+        design=design,
+        new=new,
+        rows=rows,
+        measured=old.measured,
+        ratings=old.ratings,
+        before=either(larger.before, chances_at_rate(larger.draw, old.draw.rate)),
+        previous_rate=old.draw.rate,
+    )

@@ -23,7 +23,6 @@ from subsampled_ols.formula import (
     known_factors,
     rewrite,
 )
-from subsampled_ols.planning._choosing import as_planned, require_planned_data
 from subsampled_ols.planning._proxies import (
     ProxyOptions,
     as_lists,
@@ -33,7 +32,9 @@ from subsampled_ols.planning._proxies import (
     require_proxies,
     require_usable,
 )
-from subsampled_ols.sampling import PlannedSample
+from subsampled_ols.planning._raters import remarks_on, ties
+from subsampled_ols.planning._same_data import as_planned, require_planned_data
+from subsampled_ols.sampling import PlannedSample, Ratings
 from subsampled_ols.sources import ReadOptions, Source, open_source
 
 _MOST_LEFT_OUT = 0.05
@@ -47,7 +48,10 @@ def spelt_as_asked(plan: PlannedSample, formula: object) -> PlannedSample:
         if len(alike) == 1 and alike[0] not in words:
             names[alike[0]] = word
     measured = [names.get(name, name) for name in plan.measured]
-    return replace(plan, rows=plan.rows.rename(columns=names), measured=measured)
+    if (ratings := plan.ratings) is not None:
+        rules = {names.get(name, name): rule for name, rule in ratings.rules.items()}
+        ratings = Ratings(ratings.table.rename(columns=names), rules)
+    return replace(plan, rows=plan.rows.rename(columns=names), measured=measured, ratings=ratings)
 
 
 def require_measured(
@@ -172,6 +176,14 @@ def _within_planned_subset(specification: Specification, *designs: Design) -> Sp
     return replace(specification, scope=scope, extras=extras)
 
 
+def of_earlier(sample: PlannedSample) -> Iterator[str]:
+    if (earlier := sample.earlier) is not None:
+        count = counted(int(np.isin(sample.draw.position, earlier.position).sum()))
+        known = earlier.uniform or earlier.plan
+        how = "count in full, by their chances" if known else "stand only for themselves"
+        yield f"The {count} that were measured before this plan was made {how}."
+
+
 def with_unused_proxy(plan: PlannedSample, sample: PlannedSample) -> PlannedSample:
     """The summary then says what the fit is missing."""
     used = {sample.response, *sample.design.columns}
@@ -181,7 +193,7 @@ def with_unused_proxy(plan: PlannedSample, sample: PlannedSample) -> PlannedSamp
         f"The rows were chosen for a fit with proxies. To use them, pass proxy={proxy} and "
         "population= to smols, smglm or smquantreg."
     )
-    return replace(sample, remarks=[remark])
+    return replace(sample, remarks=[*sample.remarks, remark])
 
 
 def fit_plan(
@@ -217,9 +229,10 @@ def fit_plan(
     proxy = check_proxy(proxies.proxy or {})
     guesses = [names[0] for names in as_lists(proxy or plan.study.proxy).values()]
     sample = _usable_part(plan, data, specification.missing, population, guesses)
+    sample = replace(sample, remarks=[*of_earlier(sample), *remarks_on(plan, data.design.columns)])
+    cautions = [*_left_out(plan, data.design), *ties(plan, data.design.columns)]
     if population is None or not proxies.proxy:
-        sample = with_unused_proxy(plan, sample)
-        return with_cautions(fit_sample(sample, estimator), *_left_out(plan, data.design))
+        return with_cautions(fit_sample(with_unused_proxy(plan, sample), estimator), *cautions)
 
     require_proxies(proxy, population, plan.rows.columns)
     require_usable(proxy, data.design, population)
@@ -227,4 +240,4 @@ def fit_plan(
     if frame and "subset" in plan.design.extras:
         guessed = _within_planned_subset(guessed, plan.design, data.design)
     fit = fit_with_proxy(plan, sample, estimator, population, proxy, frame, guessed)
-    return with_cautions(fit, *_left_out(plan, data.design))
+    return with_cautions(fit, *cautions)

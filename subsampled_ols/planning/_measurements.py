@@ -136,7 +136,7 @@ def _require_unrounded(planned: pd.Index, given: pd.Index) -> None:
                 )
 
 
-def _places(planned: pd.Index, given: pd.Index) -> Array:
+def _places(planned: pd.Index, given: pd.Index, whose: str = "") -> Array:
     _require_unrounded(planned, given)
     if planned.has_duplicates:
         raise DataError(
@@ -144,9 +144,10 @@ def _places(planned: pd.Index, given: pd.Index) -> Array:
             "by a unique key= column, or pass an array in the order of plan.rows."
         )
     if len(repeated := given[given.duplicated()].unique()):
+        cure = "for each rater" if whose else "or, for several raters, give with_columns rater="
         raise DataError(
-            f"The measurements have duplicate keys: {listing(repeated)}. "
-            "Keep one measurement for each row."
+            f"{whose or 'The measurements have'} duplicate keys: {listing(repeated)}. "
+            f"Keep one measurement of each row {cure}."
         )
     places = planned.get_indexer(given)
     if planned.dtype.kind in "iu" and given.dtype.kind == "O" and given.nlevels == 1:
@@ -249,7 +250,7 @@ def _same(first: object, second: object) -> bool:
     return bool(np.all(first == second))
 
 
-def _warn_of_changes(earlier: pd.Series, later: pd.Series) -> None:
+def warn_of_changes(earlier: pd.Series, later: pd.Series) -> None:
     both = earlier.notna().to_numpy() & later.notna().to_numpy()
     pairs = zip(earlier.index[both], earlier[both].tolist(), later[both].tolist(), strict=True)
     if changed := [(label, old, new) for label, old, new in pairs if not _same(old, new)]:
@@ -258,31 +259,21 @@ def _warn_of_changes(earlier: pd.Series, later: pd.Series) -> None:
             f"The new measurements of {earlier.name!r} disagree with the earlier ones in "
             f"{len(changed):,} of the {counted(int(both.sum()))} that both cover, and replace "
             f"them: row {label!r} had {old!r} and now has {new!r}. To keep both, as for two "
-            "raters, give each a column name of its own.",
+            "raters, pass rater= or give each a column name of its own.",
             DataWarning,
         )
 
 
-def with_measurements(
-    plan: PlannedSample, given: Any, key: Key, read_options: ReadOptions
-) -> PlannedSample:
+def as_sheet(given: Any, plan: PlannedSample, key: Key, read_options: ReadOptions) -> Any:
+    """Any file or other library's table as a frame, with the plan's names for its columns."""
+    return _as_pandas(given, plan, _as_named(key, plan), read_options)
+
+
+def entries(
+    plan: PlannedSample, given: Any, key: Key, whose: str = ""
+) -> tuple[Array, pd.DataFrame]:
+    """The places of a sheet's rows in the plan, and those of its columns that were filled in."""
     key = _as_named(key, plan)
-    given = _as_pandas(given, plan, key, read_options)
-    if isinstance(given, Mapping) and set(_key_names(key) or [SHEET_KEY]) <= set(given):
-        given = pd.DataFrame(given)
-    if isinstance(given, Mapping):
-        for name, values in given.items():
-            if isinstance(values, Mapping):
-                values = pd.Series(values)
-            if not isinstance(values, pd.Series):
-                if key is not None:
-                    raise OptionError(
-                        f"key= needs the column {key!r} among the measurements. An array alone is "
-                        "matched by order."
-                    )
-                values = pd.Series(_in_order(values, plan.r)).set_axis(plan.rows.index)
-            plan = with_measurements(plan, values.rename(name), key, read_options)
-        return plan
     if isinstance(given, pd.Series) and (name := given.name or plan.named_response) is not None:
         keys, planned = _planned_keys(plan, given, key)
         sheet = given.to_frame(name)
@@ -302,17 +293,41 @@ def with_measurements(
             "The measurements have two columns named "
             f"{listing(sheet.columns[sheet.columns.duplicated()])}. Rename one."
         )
-    places, rows = _places(planned, sheet.index), plan.rows.copy()
+    places = _places(planned, sheet.index, whose)
     names = [k for k in sheet if _is_measured(plan, sheet[k], places, sheet.shape[1] == 1)]
-    require_agreement(sheet.drop(columns=names), rows.iloc[places], plan.known_columns)
-    for name in names:
-        column = spread(_without_error_cells(sheet[name]), places, rows.index)
+    require_agreement(sheet.drop(columns=names), plan.rows.iloc[places], plan.known_columns)
+    columns = {name: _without_error_cells(sheet[name]).array for name in names}
+    return places, pd.DataFrame(columns, sheet.index)
+
+
+def with_measurements(
+    plan: PlannedSample, given: Any, key: Key, read_options: ReadOptions
+) -> PlannedSample:
+    given, key = as_sheet(given, plan, key, read_options), _as_named(key, plan)
+    if isinstance(given, Mapping) and set(_key_names(key) or [SHEET_KEY]) <= set(given):
+        given = pd.DataFrame(given)
+    if isinstance(given, Mapping):
+        for name, values in given.items():
+            if isinstance(values, Mapping):
+                values = pd.Series(values)
+            if not isinstance(values, pd.Series):
+                if key is not None:
+                    raise OptionError(
+                        f"key= needs the column {key!r} among the measurements. An array alone is "
+                        "matched by order."
+                    )
+                values = pd.Series(_in_order(values, plan.r)).set_axis(plan.rows.index)
+            plan = with_measurements(plan, values.rename(name), key, read_options)
+        return plan
+    (places, sheet), rows = entries(plan, given, key), plan.rows.copy()
+    for name in sheet:
+        column = spread(sheet[name], places, rows.index)
         if name in plan.measured:  # an empty cell never erases a measurement
-            _warn_of_changes(rows[name], column)
+            warn_of_changes(rows[name], column)
             filled = column.notna().to_numpy()
             parts = [part for part in (rows[name][~filled], column[filled]) if len(part)]
             order = np.append(np.flatnonzero(~filled), np.flatnonzero(filled))
             column = spread(pd.concat(parts).infer_objects(), order, rows.index)
         rows[str(name) if name not in rows else name] = column.array
-    measured = tuple(dict.fromkeys([*plan.measured, *map(str, names)]))
+    measured = tuple(dict.fromkeys([*plan.measured, *map(str, sheet)]))
     return replace(plan, rows=rows, measured=measured)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations  # so that help() shows the short names of types
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from subsampled_ols._helpers.checks import (
     check_flag,
     check_missing,
     check_rows,
+    refuse_options,
     seed_from,
 )
 from subsampled_ols._helpers.messages import warn
@@ -50,12 +51,21 @@ from subsampled_ols.formula import (
     rewrite,
 )
 from subsampled_ols.inference import InferenceOptions, analyse
-from subsampled_ols.planning._choosing import as_planned, choose, extended
+from subsampled_ols.planning import _slips
+from subsampled_ols.planning._choosing import Recipe, choose, extended
+from subsampled_ols.planning._earlier import (
+    earlier_chances,
+    measured_rows,
+    require_same_population,
+    with_earlier_measurements,
+)
 from subsampled_ols.planning._fitting import require_measured, with_unused_proxy
 from subsampled_ols.planning._measurements import Key, Measurements, match, with_measurements
 from subsampled_ols.planning._proxies import as_lists, check_proxy
-from subsampled_ols.planning._sheet import write_sheet
-from subsampled_ols.planning._study import describe_study, response_name, score
+from subsampled_ols.planning._raters import Rule, with_ratings
+from subsampled_ols.planning._same_data import as_planned
+from subsampled_ols.planning._sheet import shuffled, write_sheet
+from subsampled_ols.planning._study import describe_study, left_columns, response_name, score
 from subsampled_ols.planning._supplied import supplied_sample
 from subsampled_ols.results import BaseResults, results_of
 from subsampled_ols.sampling import PlannedSample, ScoringOptions
@@ -140,8 +150,16 @@ class SamplePlan:
 
     @property
     def new_rows(self) -> pd.DataFrame:
-        """The rows that the last ``extend`` added; for a first plan, all of them."""
+        """The rows that the last ``extend`` added; in a first plan, those not yet ``measured=``."""
         return self._planned.rows[self._planned.new].copy()
+
+    @property
+    def ratings(self) -> pd.DataFrame | None:
+        """Each rating that ``with_columns(rater=)`` was given, under the index of its row."""
+        if (ratings := self._planned.ratings) is None:
+            return None
+        places = self._planned.draw.position.searchsorted(ratings.table.iloc[:, 0])
+        return ratings.table.set_axis(self._planned.index[places]).copy()
 
     @property
     def sample(self) -> pd.DataFrame:
@@ -205,6 +223,10 @@ class SamplePlan:
                 "smglm or smquantreg."
             )
         values, keys, name = match(y, planned, key)
+        if planned.earlier is not None and name in planned.measured:
+            values = np.where(
+                np.isnan(values), match(planned.rows[name].array, planned, None)[0], values
+            )
         measured = ~np.isnan(values)
         require_measured(planned.design, keys, measured, ~measured, missing)
         given = {"x": planned.x, "y": values, "prior": planned.prior, "offset": planned.offset}
@@ -231,7 +253,7 @@ class SamplePlan:
         Parameters
         ----------
         more
-            How many rows to add.
+            How many rows to add or, if the plan draws whole clusters, how many of those.
         data
             The data that were planned on, with the same rows in the same order.
         weights, subset, exposure
@@ -254,16 +276,23 @@ class SamplePlan:
         (250, 50)
         """
         old, scope = self._planned, caller_scope()
-        r = check_rows("r + more", self.r + check_rows("more", more))
+        check_rows("r + more", self.r + (more := check_rows("more", more)))
         reading = ReadOptions.check(read_options, storage_options)
         use = partial(
-            extended, old, r, caller=scope, arrays=Extras(weights, subset, None, exposure)
+            extended, old, more, caller=scope, arrays=Extras(weights, subset, None, exposure)
         )
         with reporting(progress):
             return SamplePlan(as_planned(old, data, reading, use))
 
     def with_columns(
-        self, measurements: Measurements, key: Key = None, *, read_options: Named | None = None
+        self,
+        measurements: Measurements | Sequence[Measurements],
+        key: Key = None,
+        *,
+        rater: Hashable = None,
+        rule: Rule = None,
+        read_options: Named | None = None,
+        **unsupported: object,
     ) -> SamplePlan:
         """Add measurements, so that ``smols``, ``smglm`` and ``smquantreg`` can fit the plan.
 
@@ -275,6 +304,13 @@ class SamplePlan:
         key
             The column or columns by which rows are matched. By default ``plan_row`` if the
             measurements have it, and otherwise the index.
+        rater
+            The column that names who gave each rating, if a row may have several. The measurements
+            may then be a list of sheets, in which one without that column is one rater's.
+        rule
+            How a row's ratings are combined: ``"mean"``, which is the default for numbers,
+            ``"majority"``, or a number for each text label, as in ``{"yes": 1, "no": 0}``. A row
+            whose vote is tied stays unmeasured, with a warning.
         read_options
             For a sheet, as in ``smols``.
 
@@ -293,8 +329,15 @@ class SamplePlan:
         >>> smols("y ~ 0 + x1 + x2", plan).params.round().tolist()
         [1.0, 1.0]
         """
-        reading = ReadOptions.check(read_options)
-        return SamplePlan(with_measurements(self._planned, measurements, key, reading))
+        refuse_options(unsupported, self.with_columns, _slips.OF_MEASUREMENTS)
+        planned, reading = self._planned, ReadOptions.check(read_options)
+        if rater is not None:
+            return SamplePlan(with_ratings(planned, measurements, key, rater, rule, reading))
+        if rule is not None:
+            raise OptionError("rule= combines several ratings of a row. Pass rater= too.")
+        for sheet in measurements if isinstance(measurements, list | tuple) else [measurements]:
+            planned = with_measurements(planned, sheet, key, reading)
+        return SamplePlan(planned)
 
     def to_sheet(
         self,
@@ -302,6 +345,10 @@ class SamplePlan:
         measure: str | Sequence[str] = (),
         *,
         new_only: bool = False,
+        shuffle: bool = False,
+        columns: Hashable | Sequence[Hashable] = None,
+        rng: Seed = None,
+        **unsupported: object,
     ) -> None:
         """Write the rows to a CSV file or a workbook, in which people can enter their measurements.
 
@@ -315,7 +362,16 @@ class SamplePlan:
         measure
             The name, or names, of the empty columns to add.
         new_only
-            Write only the rows that the last ``extend`` added.
+            Write only ``new_rows``: those that the last ``extend`` added, or that are not among
+            the ``measured=`` ones.
+        shuffle
+            Write the rows in a random order, so that any first part of the sheet is a valid
+            sample. The rows of a whole cluster stay together.
+        columns
+            The only columns to show beside the key and the measurements. Leave out any proxy, or
+            it may sway the people who measure.
+        rng
+            The seed of the order; by default the plan's own.
 
         Returns
         -------
@@ -330,13 +386,26 @@ class SamplePlan:
         >>> list(pd.read_csv("sheet.csv"))
         ['plan_row', 'x1', 'height']
         """
-        chosen = self._planned.new if check_flag("new_only", new_only) else slice(None)
+        refuse_options(unsupported, self.to_sheet, _slips.OF_SHEETS)
+        planned, chosen = self._planned, np.arange(self.r)
+        if check_flag("shuffle", shuffle):
+            chosen = shuffled(planned, planned.seed or 0 if rng is None else seed_from(rng))
+        elif rng is not None:
+            raise OptionError("rng= is the seed of a random order. Pass shuffle=True too.")
+        chosen = chosen[planned.new[chosen]] if check_flag("new_only", new_only) else chosen
+        shown: Any = [columns] if np.isscalar(columns) else columns
         names = [measure] if isinstance(measure, str) else measure
-        write_sheet(self._planned, chosen, names, Path(path).expanduser())
+        write_sheet(planned, chosen, names, shown, Path(path).expanduser())
 
     @classmethod
     def from_rows(
-        cls, rows: Data, *, n: int, probability: str | None = None, cluster: str | None = None
+        cls,
+        rows: Data,
+        *,
+        n: int,
+        probability: str | None = None,
+        cluster: str | None = None,
+        **unsupported: object,
     ) -> SamplePlan:
         """Make a plan for distinct rows that were drawn elsewhere.
 
@@ -367,6 +436,7 @@ class SamplePlan:
         >>> smols("y ~ 0 + x1 + x2", plan).params.round().tolist()
         [1.0, 1.0]
         """
+        refuse_options(unsupported, cls.from_rows, _slips.OF_SUPPLIED)
         return cls(supplied_sample(rows, check_count("n", n), probability, cluster))
 
     def save(self, path: FilePath) -> None:
@@ -418,9 +488,25 @@ class SamplePlan:
         planned = load_plan(Path(path).expanduser(), limited=not trust)
         if trust:
             scope = caller_scope()
-            for factor in planned.design.used:
-                factor.trust(scope)
+            stage: PlannedSample | None = planned
+            while stage is not None:
+                for factor in stage.design.used:
+                    factor.trust(scope)
+                stage = stage.earlier.plan if stage.earlier else None
         return cls(planned)
+
+
+def _check_stages(measured: object, key: object, cluster: object) -> None:
+    for option, name in {"key": key, "cluster": cluster}.items():
+        if not isinstance(name, str | None):
+            raise InputTypeError(f"{option} must be the name of one column of the data.")
+    if key is not None and measured is None:
+        raise OptionError("key= says how to find the rows of measured=. Pass those too.")
+    if cluster is not None and measured is not None:
+        raise OptionError(
+            "cluster= cannot be combined with measured=. To add clusters to an earlier plan of "
+            "clusters, use its extend(); to add single rows, leave cluster= out."
+        )
 
 
 def plan_sample(
@@ -429,6 +515,9 @@ def plan_sample(
     *,
     r: int,
     proxy: Proxies | None = None,
+    measured: SamplePlan | Data | pd.Series | None = None,
+    key: str | None = None,
+    cluster: str | None = None,
     family: str | tuple[str, str] | Family | None = None,
     q: float | None = None,
     exposure: PerRow | None = None,
@@ -445,6 +534,7 @@ def plan_sample(
     progress: Progress = "auto",
     read_options: Named | None = None,
     storage_options: Named | None = None,
+    **unsupported: object,
 ) -> SamplePlan:
     """Choose the rows that are most worth measuring.
 
@@ -457,10 +547,19 @@ def plan_sample(
     data
         All the rows that could be measured, in any form that ``smols`` takes.
     r
-        How many distinct rows to choose, certain ones included.
+        How many distinct rows to choose, certain ones included. With ``measured`` they are further
+        rows, and with ``cluster`` r counts clusters.
     proxy
         Maps each measured column to the column that predicts it. The plan then favours the rows on
         which a wrong prediction would matter most. Of a list of columns, the first guides the plan.
+    measured
+        Rows that have been measured already, which the plan then holds too. An earlier plan counts
+        in full, as does a uniform sample from ``SamplePlan.from_rows``. The rows of a plain frame
+        stand only for themselves, so they may have been picked in any way.
+    key
+        The column by which those rows are found in the data; by default, the index.
+    cluster
+        A column whose groups are to be measured whole, such as all the results of a query.
     family, q, exposure
         The model that will be fitted, as in ``smglm`` or ``smquantreg``. By default least squares.
     scores
@@ -483,6 +582,7 @@ def plan_sample(
     >>> plan.rows.shape
     (200, 2)
     """
+    refuse_options(unsupported, plan_sample, _slips.OF_PLANNING)
     scoring = ScoringOptions.check(
         method, scores, shrinkage, leverage_mix, certain_leverage, focus, False
     )
@@ -492,6 +592,7 @@ def plan_sample(
     extras = Extras(weights, subset, None, exposure)
     specification = Specification(formula, caller_scope(), missing, extras)
     require_supported({"plan"}, formula)
+    _check_stages(measured, key, cluster)
     with reporting(progress):
         source = open_source(data, ReadOptions.check(read_options, storage_options))
         match_case(formula, source, specification.scope)
@@ -507,5 +608,15 @@ def plan_sample(
         population, scheme = score(study, specification, source, learner, scoring.scheme)
         if source.label_caveat:
             warn(source.label_caveat, DataWarning)
-        planned = choose(population, scheme, r, seed, expanded, response, study)
+        recipe = Recipe(scheme, seed, expanded, response, study, cluster)
+        if measured is None:
+            planned = choose(population, r, recipe, np.zeros_like)
+        else:
+            given = measured._planned if isinstance(measured, SamplePlan) else measured
+            wanted = [*study.to_measure, *left_columns(expanded, specification.scope)]
+            known = measured_rows(given, key, source, list(dict.fromkeys(wanted)))
+            chances = partial(earlier_chances, known.earlier, source, specification.scope, extras)
+            planned = choose(population, r, recipe._replace(earlier=known.earlier), chances)
+            require_same_population(given, planned)
+            planned = with_earlier_measurements(planned, known)
         return SamplePlan(replace(planned, design=replace(planned.design, formula=formula)))

@@ -7,7 +7,7 @@ import re
 import sys
 import tempfile
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from subsampled_ols._helpers.messages import spreadsheet_safe
+from subsampled_ols._helpers.messages import nearest, spreadsheet_safe
 from subsampled_ols._helpers.types import Array, FilePath
 from subsampled_ols._helpers.writing import write_new
 from subsampled_ols.errors import DataError, FileError, OptionError
@@ -24,6 +24,7 @@ from subsampled_ols.sources import ReadOptions, open_source
 
 SHEET_KEY = "plan_row"
 _TITLE = "Measurements"
+_STREAM = (0x5348_5546,)  # apart from the numbers that drew the rows
 _LONG_NUMBER = 10**11  # from here on a spreadsheet shows an integer rounded, and soon stores it so
 _UNWRITABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -110,9 +111,30 @@ def under_planned_names(sheet: pd.DataFrame, plan: PlannedSample) -> pd.DataFram
     return sheet.rename(columns={old: new for old, new in names.items() if counts[new] == 1})
 
 
+def shuffled(plan: PlannedSample, seed: int) -> Array:
+    """An order that owes nothing to the rows' chances. A cluster's rows stay together."""
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=_STREAM))
+    order = rng.permutation(plan.r)
+    if plan.units is None:
+        return order
+    return order[np.argsort(rng.permutation(plan.size)[plan.units[order]], kind="stable")]
+
+
+def _only(sheet: pd.DataFrame, shown: Sequence[Hashable], measure: Sequence[str]) -> pd.DataFrame:
+    for name in (name for name in shown if name not in sheet):
+        names = list(map(str, sheet.columns))
+        raise OptionError(f"The planned rows have no column {name!r}. {nearest(str(name), names)}")
+    return sheet[list(dict.fromkeys([SHEET_KEY, *shown, *measure]))]
+
+
 def write_sheet(
-    plan: PlannedSample, chosen: Array | slice, measure: Sequence[str], path: Path
+    plan: PlannedSample,
+    chosen: Array,
+    measure: Sequence[str],
+    shown: Sequence[Hashable] | None,
+    path: Path,
 ) -> None:
+    """``chosen`` holds the rows' places, in order, and ``shown`` any choice of other columns."""
     if path.suffix.lower() in (".xls", ".xlsb", ".xlsm", ".ods"):
         raise OptionError("The sheet is a CSV file or a workbook. End its name in .csv or .xlsx.")
     if SHEET_KEY in plan.rows:
@@ -126,6 +148,8 @@ def write_sheet(
     for name in [*measure, *plan.to_measure]:
         if name not in sheet:
             sheet[name] = None
+    if shown is not None:
+        sheet = _only(sheet, shown, [*measure, *plan.to_measure])
     content = (_as_workbook if path.suffix.lower() == ".xlsx" else _as_csv)(sheet.iloc[chosen])
     try:
         write_new(content, path)

@@ -49,11 +49,15 @@ def response_name(formula: str) -> str | None:
     return left if is_bare(left) else None
 
 
+def left_columns(expanded: str, scope: Named) -> list[str]:
+    return list(column_names(parse(expanded, several=True).response or "", scope))
+
+
 def describe_study(
     expanded: str, scope: Named, source: Source, estimator: Estimator, proxy: Proxies
 ) -> Study:
-    left = parse(expanded, several=True).response
-    unknown = [k for k in column_names(left or "", scope) if k not in source.names]
+    left = left_columns(expanded, scope)
+    unknown = [name for name in left if name not in source.names]
     if proxy and not left:
         raise OptionError("With proxy=, write the study's whole formula, as in 'y ~ x + z'.")
     if proxy and (lacking := [name for name in unknown if name not in proxy]):

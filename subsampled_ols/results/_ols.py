@@ -13,6 +13,7 @@ from subsampled_ols._helpers.linalg import Solution
 from subsampled_ols._helpers.messages import choice, counted, warn
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import InferenceWarning
+from subsampled_ols.results._bounded import beyond_bounds
 from subsampled_ols.results._effects import fixef
 from subsampled_ols.results._identity_link import IdentityLinkResults
 from subsampled_ols.results._prediction import own_weights, sum_of_log_weights
@@ -226,7 +227,7 @@ class SubsampledOLSResults(IdentityLinkResults):
             f"{kind}least squares",
             measures,
             caveats,
-            remarks=cost_of_sampling(self._inference),
+            remarks=[*cost_of_sampling(self._inference), *beyond_bounds(self)],
             narrower="residual_aware=True, a larger r",
         )
 

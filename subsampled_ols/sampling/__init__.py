@@ -1,10 +1,17 @@
 """Scores, probabilities and draws. It hands over a Sample."""
 
-from subsampled_ols.sampling._draws import Draw, draw_numbers
+from subsampled_ols.sampling._clusters import whole_clusters
+from subsampled_ols.sampling._draws import (
+    Draw,
+    as_if_drawn,
+    by_priority,
+    draw_numbers,
+    expected_counts,
+)
 from subsampled_ols.sampling._exact import gram_of_all_rows
 from subsampled_ols.sampling._gaps import Gaps
 from subsampled_ols.sampling._groups import Groups, Labels, SegmentLabels, cluster_codes
-from subsampled_ols.sampling._planned import PlannedSample, Study
+from subsampled_ols.sampling._planned import Earlier, PlannedSample, Ratings, Study, wave_shares
 from subsampled_ols.sampling._population import PilotedPopulation, Population, ScoredPopulation
 from subsampled_ols.sampling._sample import Census, DrawnSample, Sample, Subsample
 from subsampled_ols.sampling._segments import (

@@ -162,8 +162,12 @@ def by_priority(
     mixture: Mixture | None = None,
     *,
     summand: Summand | None = None,
+    skipped: Array | None = None,
 ) -> tuple[Draw, Block | None]:
-    """The r rows of highest priority π/u, besides the certain ones."""
+    """The r rows of highest priority π/u, besides the certain ones.
+
+    Rows at the ``skipped`` positions are passed over, and others take the place of certain ones.
+    """
     mixture, _ = distribution.for_drawing(mixture or distribution.mixture)
     ranks = dict(zip(distribution.starts.tolist(), distribution.ranks.tolist(), strict=False))
     # Only rows above a floor are gathered. It lets 1.5 r through unless π is very uneven.
@@ -172,14 +176,33 @@ def by_priority(
     while True:
         picker = partial(_pick_by_priority, mixture, seed, ranks, floor)
         pick = _gather(distribution, picker, summand)
-        wanted = r + distribution.n_certain
-        if len(pick.mark) > wanted or floor == 0:
+        wanted, order = r + distribution.n_certain, np.argsort(-pick.mark, kind="stable")
+        if skipped is not None:
+            order = order[~np.isin(pick.position[order], skipped)]
+        if len(order) > wanted or floor == 0:
             break
         floor, step = floor / step, step * step
-    order = np.argsort(-pick.mark, kind="stable")
     rate = 1 / pick.mark[order[wanted]] if len(order) > wanted else np.inf
     chosen = np.sort(order[:wanted])
     return _finish(pick, chosen, np.ones(len(chosen), np.int64), float(rate), replace=False)
+
+
+def _pick_at(mixture: Mixture, positions: Array, scores: RowScores, _: Block | None) -> _Pick:
+    ranks = np.flatnonzero(np.isin(scores.rows.positions(), positions))
+    ranks = np.setdiff1d(ranks, scores.certain)
+    return _pick(scores, None, mixture, ranks, np.ones(len(ranks)))
+
+
+def as_if_drawn(distribution: Distribution, positions: Array, rate: float) -> Draw:
+    """The complete ones among these rows, with their chances in a priority sample of this rate."""
+    pick = _gather(distribution, partial(_pick_at, distribution.drawn, positions), None)
+    chosen = np.flatnonzero(np.isin(pick.position, positions))
+    return _finish(pick, chosen, np.ones(len(chosen), np.int64), rate, replace=False)[0]
+
+
+def priorities(probability: Array, seed: int) -> Array:
+    """π/u, with the seed's i-th number for the i-th unit."""
+    return probability / (1.0 - _uniform(seed, len(probability)))
 
 
 def _finish(

@@ -10,7 +10,8 @@ import pandas as pd
 from subsampled_ols._helpers.messages import nearest
 from subsampled_ols._helpers.types import Array, Proxies
 from subsampled_ols.errors import DataError
-from subsampled_ols.sampling._gaps import PLACE, gaps_follow
+from subsampled_ols.sampling._draws import Draw
+from subsampled_ols.sampling._gaps import PLACE, Gaps, gaps_follow
 from subsampled_ols.sampling._sample import Aliases, Subsample
 from subsampled_ols.sources import Column
 
@@ -23,6 +24,39 @@ class Study:
     # The estimator's name and settings; empty for least squares.
     model: Mapping[str, Any] = field(default_factory=dict)
     to_measure: Sequence[str] = ()  # given unless the only such column is the named response
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """Rows that were measured before a plan was made, and what any row's chance of that was."""
+
+    position: Array
+    uniform: float = 0.0  # every row's chance, if it was the same
+    plan: "PlannedSample | None" = (
+        None  # or the plan that chose them; with neither, they are certain
+    )
+    shares: Sequence[float] = (1.0, 1.0)  # of its older and its newest rows that were measured
+
+
+@dataclass(frozen=True, eq=False)
+class Ratings:
+    """What each rater said, from which the measurements were worked out."""
+
+    table: pd.DataFrame  # its first two columns are the row's position and the rater
+    rules: Mapping[str, str]  # "mean" or "majority", for each measured column
+
+
+def wave_shares(kept: Array, new: Array, *, separate: bool) -> tuple[float, float]:
+    """The shares of a plan's older and newest rows that were measured.
+
+    They are taken to be one share unless they are ``separate``, or chance cannot explain the gap.
+    """
+    pooled = float(kept.mean())
+    if new.all() or not new.any():
+        return pooled, pooled
+    older, newest = float(kept[~new].mean()), float(kept[new].mean())
+    variance = pooled * (1 - pooled) * (1 / new.sum() + 1 / (~new).sum())
+    return (older, newest) if separate or (older - newest) ** 2 > 9 * variance else (pooled, pooled)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,6 +73,18 @@ class PlannedSample(Subsample):
     kept: Array | None = None  # which of the plan's rows these are, once some were left out
     cluster: str | None = None  # the column of ``rows`` that gives the ``units``
     study: Study = field(default_factory=Study)
+    earlier: Earlier | None = None
+    ratings: Ratings | None = None
+    before: Array | None = None  # each row's chance of being in the plan before its newest rows
+    previous_rate: float = 0.0  # that of the draw which the last extension enlarged
+
+    @property
+    def size(self) -> int:
+        """What r was asked to be: the rows beyond the earlier ones, or the clusters."""
+        if self.units is not None:
+            return int(self.units.max()) + 1
+        old = () if self.earlier is None else self.earlier.position
+        return int(np.count_nonzero(~np.isin(self.draw.position, old)))
 
     @property
     def known_columns(self) -> list[str]:
@@ -64,33 +110,55 @@ class PlannedSample(Subsample):
             groups = np.asarray(groups)[self.kept]
         return super().labels(self.rows[groups] if isinstance(groups, str) else groups)
 
+    def _gaps(self, judged: Array, unmeasured: Array, known: Mapping[str, Array]) -> Gaps:
+        columns = dict(zip(self.design.names, self.x.T, strict=True)) | dict(known)
+        columns[PLACE] = np.arange(len(judged))  # people stop before the end of a sheet
+        table = np.column_stack([unmeasured, self.draw.expected, *columns.values()])[judged]
+        if self.units is not None:
+            means = pd.DataFrame(table).groupby(self.units[judged]).mean().to_numpy()
+            if np.count_nonzero(means[:, 0] % 1) <= 1:  # whole clusters were left, as on our sheets
+                table = means
+        return gaps_follow(table[:, 0] > 0.5, table[:, 2:], table[:, 1], list(columns))
+
+    def _measured_draw(self, shares: tuple[float, float]) -> Draw:
+        """With each row's chance of being both planned and measured."""
+        (older, newest), draw = shares, self.draw
+        expected = draw.expected * newest
+        if self.before is not None and older != newest:
+            expected = expected + (older - newest) * self.before
+        if self.earlier is None:
+            return replace(draw, expected=expected)
+        rate = max(float(np.count_nonzero(~draw.certain)), 1.0)  # as if it were one draw
+        probability = ~draw.certain * draw.expected / rate
+        return replace(draw, expected=expected, probability=probability, rate=rate)
+
     def part(
         self, kept: Array, unmeasured: Array, known: Mapping[str, Array], **changes: Any
     ) -> Self:
         """The kept rows. Being measured is taken for a second, uniform stage of sampling.
 
-        Other rows that are not kept lie outside the model's population, which is then estimated.
-        ``known`` holds further columns on which being measured might depend.
+        Its chance may differ between the older rows and the newest, whose sheet may be unfinished.
         """
         inside, weight = kept | unmeasured, self.draw.weight
-        columns = dict(zip(self.design.names, self.x.T, strict=True)) | dict(known)
-        columns[PLACE] = np.arange(len(kept))  # people stop before the end of a sheet
-        x = np.column_stack(list(columns.values()))[inside]
-        gaps = gaps_follow(unmeasured[inside], x, self.draw.expected[inside], list(columns))
+        waves = self.new[inside] | (self.before is None)
+        shares = wave_shares(kept[inside], waves, separate=self.earlier is not None)
+        judged = (
+            inside if shares[0] == shares[1] else inside & (self.new == (shares[1] < shares[0]))
+        )
         n = max(round(self.n * weight[inside].sum() / weight.sum()), int(inside.sum()))
-        draw, rows = self.draw.take(kept), self.rows[kept]
+        rows = self.rows[kept]
         return replace(
             self,
             n=n,
             dropped=self.dropped + self.n - n,
             r=int(inside.sum()),
-            draw=replace(draw, expected=draw.expected * kept[inside].mean()),
+            draw=self._measured_draw(shares).take(kept),
             rows=rows,
             index=rows.index,
             kept=kept,
             units=None if self.units is None else pd.factorize(self.units[kept])[0],
             unmeasured=int(unmeasured.sum()),
-            gaps=gaps,
+            gaps=self._gaps(judged, unmeasured, known),
             full_as_fast=False,
             **changes,
         )

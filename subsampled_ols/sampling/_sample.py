@@ -19,7 +19,7 @@ from subsampled_ols.sampling._segments import SegmentDraw
 from subsampled_ols.sampling.scoring._distribution import Summand
 from subsampled_ols.sampling.scoring._methods import METHODS
 from subsampled_ols.sampling.scoring._scheme import Scheme, full_as_fast
-from subsampled_ols.sources import Column
+from subsampled_ols.sources import Block, Column
 
 Aliases = tuple[Array, Array]  # the full data's dependent columns, and its null space
 
@@ -200,6 +200,20 @@ class DrawnSample(Subsample):
             draw, block = drawing(distribution, r, seed, summand=summand)
         if data.source.resident:
             distribution.last_draw = {(r, replace, seed): draw}
+        return cls.of_draw(population, scheme, draw, r, seed, block)
+
+    @classmethod
+    def of_draw(
+        cls,
+        population: Population,
+        scheme: Scheme,
+        draw: Draw,
+        r: int,
+        seed: int,
+        block: Block | None = None,
+    ) -> Self:
+        """``block`` holds the rows, if they have been read."""
+        data, distribution = population.data, population.distribution(scheme)
         block = block or data.source.take(draw.position, data.rows.columns)
         x, observed = observed_rows(data.design, data.values(block))
         return cls(

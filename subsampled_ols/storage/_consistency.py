@@ -81,6 +81,22 @@ def _study_checks(study: Study) -> Iterator[bool]:
         yield 0 < model.q < 1
 
 
+def _stage_checks(sample: PlannedSample) -> Iterator[bool]:
+    if (before := sample.before) is not None:
+        yield _is_array(before, "f", sample.r)
+        yield bool(((before >= 0) & (before <= sample.draw.expected * (1 + 1e-9))).all())
+    yield isinstance(sample.previous_rate, float) and 0 <= sample.previous_rate <= sample.draw.rate
+    if earlier := sample.earlier:
+        yield before is not None and _is_array(earlier.position, "iu", len(earlier.position))
+        yield _are(float, numbers := [earlier.uniform, *earlier.shares]) and len(numbers) == 3
+        yield 0 <= min(numbers) <= max(numbers) <= 1 and earlier.position.min() >= 0
+    if ratings := sample.ratings:
+        yield list(ratings.table.columns[:2]) == ["plan_row", "rater"]
+        yield bool(ratings.table["plan_row"].isin(sample.draw.position).all())
+        yield isinstance(ratings.rules, dict) and _are(str, [*ratings.rules.values()])
+        yield set(ratings.rules) <= set(ratings.table.columns) & set(sample.measured)
+
+
 def _sample_checks(sample: PlannedSample) -> Iterator[bool]:
     r, p, draw, scheme = sample.r, sample.design.p, sample.draw, sample.scheme
     counts = [
@@ -116,6 +132,7 @@ def _sample_checks(sample: PlannedSample) -> Iterator[bool]:
         yield sample.cluster in sample.rows and _is_array(sample.units, "iu", r)
         yield np.array_equal(np.unique(sample.units), np.arange(min(sample.units.max() + 1, r)))
     yield from _study_checks(sample.study)
+    yield from _stage_checks(sample)
     shares = [scheme.shrinkage, scheme.leverage_mix, scheme.certain_leverage]
     yield all(0 <= share <= 1 for share in shares if share is not None) and None not in shares[:2]
     yield scheme.scores in ("exact", "sketch") and scheme.residual_aware is False

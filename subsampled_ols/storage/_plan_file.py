@@ -9,11 +9,12 @@ from pathlib import Path
 from tokenize import TokenError
 
 import numpy as np
+import pandas as pd
 
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import FileError, MissingFileError
 from subsampled_ols.formula import Factor
-from subsampled_ols.sampling import PlannedSample, Scheme, Study
+from subsampled_ols.sampling import Earlier, PlannedSample, Ratings, Scheme, Study
 from subsampled_ols.storage import _frame
 from subsampled_ols.storage._archive import (
     MOST_BYTES,
@@ -37,7 +38,7 @@ from subsampled_ols.storage._schema import (
 )
 
 FORMAT = "subsampled_ols plan"
-VERSION = 3
+VERSION = 4
 
 _DAMAGE = (
     *FAILURES,
@@ -48,7 +49,10 @@ _SCHEME = Schema(
 )
 _PLAN = Schema(
     PlannedSample, "expanded fingerprint x new aliased alias_null", response="named_response"
-).added(prior=1.0, measured=(), offset=0.0, cluster=None, units=None)
+).added(
+    prior=1.0, measured=(), offset=0.0, cluster=None, units=None, before=None, previous_rate=0.0
+)
+_EARLIER = Schema(Earlier, "position uniform shares")
 _STUDY = Schema(Study, "").added(proxy={}, model={}, to_measure=())
 
 
@@ -74,27 +78,40 @@ def _read_factor(stored: Stored) -> Factor:
 def _version(sample: PlannedSample) -> int:
     """The earliest that can hold this plan, so that release 0.2.0 opens what it understands."""
     mean = not (sample.supplied or sample.design.factors)
-    return VERSION if mean or sample.cluster is not None or any(vars(sample.study).values()) else 2
+    if sample.earlier or sample.ratings or (sample.cluster is not None and not sample.supplied):
+        return 4
+    return 3 if mean or sample.cluster is not None or any(vars(sample.study).values()) else 2
 
 
-def save_plan(sample: PlannedSample, path: Path) -> None:
-    arrays: list[Array] = []
-    columns, described = _frame.describe(sample.rows)
-    plan = _PLAN.write(sample) | {
+def _write_choice(sample: PlannedSample) -> Stored:
+    """All but the rows' columns, which an earlier plan does not need."""
+    stored = _PLAN.write(sample) | {
         "design": write_design(sample.design, _write_factor),
         "recipe": _SCHEME.write(sample.scheme),
         "facts": write_facts(sample),
         "draw": DRAW.write(sample.draw),
-        "rows": described,
         "study": _STUDY.write(sample.study),
     }
+    if earlier := sample.earlier:
+        stored["earlier"] = _EARLIER.write(earlier)
+        stored["earlier"]["plan"] = earlier.plan and _write_choice(earlier.plan)
+    return stored
+
+
+def save_plan(sample: PlannedSample, path: Path) -> None:
+    arrays: list[Array] = []
+    plan, tables = _write_choice(sample), {}
+    tables["rows.parquet"], plan["rows"] = _frame.describe(sample.rows)
+    if ratings := sample.ratings:
+        tables["ratings.parquet"], described = _frame.describe(ratings.table)
+        plan["ratings"] = {"table": described, "size": len(ratings.table), "rules": ratings.rules}
     manifest = json.dumps(
         {"format": FORMAT, "version": _version(sample), "plan": encode(plan, arrays)}
     )
 
     def write(*, compress: bool) -> None:
-        table = _frame.to_parquet(columns, compress=compress)
-        content = pack({"plan.json": manifest, "rows.parquet": table}, arrays, compress=compress)
+        files = {name: _frame.to_parquet(k, compress=compress) for name, k in tables.items()}
+        content = pack({"plan.json": manifest, **files}, arrays, compress=compress)
         write_atomically(content, path, partial(_open, limited=True))
 
     try:
@@ -148,9 +165,25 @@ def _open(path: Path, *, limited: bool) -> PlannedSample:
         if manifest["version"] > VERSION:
             raise _NewerFormatError(manifest["version"])
         plan = decode(manifest["plan"], archive.array)
-        described, r = plan["rows"], len(plan["x"])
-        archive.spend(_frame.fixed_size(described, r))
-        rows = _frame.restore(archive.table("rows.parquet", r), described, r)
+        rows, ratings = _read_table(archive, "rows", plan["rows"], len(plan["x"])), None
+        if stored := plan.get("ratings"):
+            table = _read_table(archive, "ratings", stored["table"], stored["size"])
+            ratings = Ratings(table, stored["rules"])
+    return _read_choice(plan, rows, ratings)
+
+
+def _read_table(archive: Archive, name: str, described: Stored, size: int) -> pd.DataFrame:
+    archive.spend(_frame.fixed_size(described, size))
+    return _frame.restore(archive.table(f"{name}.parquet", size), described, size)
+
+
+def _read_earlier(stored: Stored) -> Earlier:
+    if (plan := stored["plan"]) is not None:
+        plan = _read_choice(plan, pd.DataFrame(index=range(len(plan["x"]))), None)
+    return _EARLIER.read(stored, plan=plan)
+
+
+def _read_choice(plan: Stored, rows: pd.DataFrame, ratings: Ratings | None) -> PlannedSample:
     sample = _PLAN.read(
         plan,
         design=read_design({"response": None} | plan["design"], _read_factor),
@@ -159,6 +192,8 @@ def _open(path: Path, *, limited: bool) -> PlannedSample:
         study=_STUDY.read(plan.get("study", {})),
         chosen_as="plan" if plan.get("units") is None else "whole clusters",
         supplied=plan["design"]["formula"] is None,
+        earlier=_read_earlier(plan["earlier"]) if "earlier" in plan else None,
+        ratings=ratings,
         rows=rows,
         index=rows.index,
         y=np.full(len(rows), np.nan),

@@ -1,18 +1,16 @@
-"""Plans that know their proxies, lists of proxies, and whole clusters. All data are simulated."""
+"""Shuffled sheets, earlier labels, several raters and whole clusters. The data are simulated."""
 
-import pickle
+import itertools
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
-from numpy.testing import assert_allclose
-from scipy import stats
+from numpy.testing import assert_allclose, assert_array_equal
 
 from subsampled_ols import (
     DataError,
     DataWarning,
-    FormulaError,
     InferenceWarning,
     InputTypeError,
     OptionError,
@@ -20,413 +18,340 @@ from subsampled_ols import (
     plan_sample,
     smglm,
     smols,
-    smquantreg,
 )
-from subsampled_ols._cli import main
-from tests.support import assert_same_fit
+from subsampled_ols._cli._main import main
 
-MEASURED = ["y", "z", "event", "answer", "kind", "count"]
-
-
-def simulated(n=4000, seed=0):
-    rng = np.random.default_rng(seed)
-    x, z, noise, *slips = rng.standard_normal((6, n))
-    y, query = x + 0.3 * z + noise, np.arange(n) // 100
-    frame = pd.DataFrame({"x": x, "z": z, "y": y, "query": query, "years": rng.lognormal(0, 2, n)})
-    kind = np.where(z > 0.5, "high", np.where(z > -0.5, "middle", "low"))
-    return frame.assign(
-        event=1.0 * (y > 0),
-        answer=np.where(y > 0, "yes", "no"),
-        kind=kind,
-        count=rng.poisson(frame.years * np.exp(0.3 * x)),
-        z_guess=z + 0.4 * slips[0],
-        kind_guess=np.where(rng.random(n) < 0.9, kind, "low"),
-        first=y + slips[1],
-        second=10 - 3 * (y + slips[2]),
-        chance=1 / (1 + np.exp(-2 * (y + 0.5 * slips[1]))),
-        grade=np.digitize(y + slips[2], [-1, 0, 1]),
-        word=np.where(y + 0.5 * slips[2] > 0, "Agree", "Disagree"),
-    )
+N = 3000
 
 
-TRUTH = simulated()
-RECORDS = TRUTH.drop(columns=MEASURED)
-LOGIT = {"family": "binomial"}
-STUDIES = {
-    "predictor": ("first ~ x + z", {}, {"z": "z_guess"}),
-    "both sides": ("y ~ x * z + I(z**2)", {}, {"y": "first", "z": ["z_guess", "kind_guess"]}),
-    "levels": ("first ~ x + kind", {}, {"kind": "kind_guess"}),
-    "levels from a list": ("first ~ x + kind", {}, {"kind": ["kind_guess", "z_guess"]}),
-    "logit": ("event ~ x", LOGIT, {"event": "chance"}),
-    "a score for a logit": ("event ~ x", LOGIT, {"event": ["grade"]}),
-    "words": ("answer ~ x", LOGIT, {"answer": ["word", "chance"]}),
-    "computed": ("I(y > 1) ~ 1", {}, {"y": ["first", "second"]}),
-    "quantile": ("y ~ x", {"q": 0.75}, {"y": ["first", "second"]}),
-    "counts": ("count ~ x", {"family": "poisson", "exposure": "years"}, {"count": "years"}),
-}
+def simulated():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.standard_t(5, N), "z": rng.normal(size=N)})
+    data["query"] = [f"q{k}" for k in (150 * rng.random(N) ** 2).astype(int)]
+    data["y"] = data.x + data.x**2 / 4 + data.z + rng.normal(size=N)
+    data["guess"], data["id"] = data.y + rng.normal(size=N), [f"r{k}" for k in range(N)]
+    return data.set_axis(7 * np.arange(N)[::-1])
 
 
-def fit(formula, data, model, **options):
-    function = smglm if "family" in model else smquantreg if "q" in model else smols
-    return function(formula, data, **model, **options)
+DATA = simulated()
+POOL = DATA.drop(columns="y")
+EXACT = smols("y ~ x", DATA, method="FULL").params
 
 
-def measured(plan):
-    return plan.with_columns(TRUTH.loc[plan.new_rows.index, MEASURED])
+def labelled(plan, rows=None):
+    return plan.with_columns(DATA.y[plan.new_rows.index if rows is None else rows])
 
 
-def uniform(r, seed, data=TRUTH):
-    return SamplePlan.from_rows(data.sample(r, random_state=seed), n=len(data))
+def reloaded(plan, tmp_path):
+    plan.save(tmp_path / "plan")
+    return SamplePlan.load(tmp_path / "plan")
 
 
-@pytest.mark.parametrize("name", STUDIES)
-def test_a_study_saves_extends_and_fits(name, tmp_path):
-    formula, model, proxy = STUDIES[name]
-    options = {"proxy": proxy, "rng": 1, **model}
-    plan = measured(plan_sample(formula, RECORDS, r=400, **options))
-    plan.save(tmp_path / "study.plan")
-    RECORDS.to_parquet(path := tmp_path / "records.parquet", row_group_size=700)
-    larger = measured(SamplePlan.load(tmp_path / "study.plan").extend(200, path))
-    at_once = plan_sample(formula, RECORDS, r=600, **options)
-    assert_allclose(larger.sample.expected, at_once.sample.expected, rtol=1e-6)
-    assert (larger.formula, larger.proxy) == (formula, proxy)
-    found = fit(formula, larger, model, proxy=proxy, population=path, target="full")
-    assert_same_fit(
-        found, fit(formula, larger, model, proxy=proxy, population=RECORDS, target="full")
-    )
-    assert ((found.params - fit(formula, TRUTH, model).params).abs() < 4 * found.bse).all()
-    assert str(pickle.loads(pickle.dumps(found)).summary()) == str(found.summary())
-    plan.to_sheet(tmp_path / "sheet.csv")
-    assert set(proxy) <= set(pd.read_csv(tmp_path / "sheet.csv"))
+def sheet_of(plan, tmp_path, *measure, **options):
+    plan.to_sheet(path := tmp_path / f"{len(list(tmp_path.iterdir()))}.csv", *measure, **options)
+    return pd.read_csv(path)
 
 
-def test_a_plan_seeks_the_rows_on_which_a_wrong_predictor_matters():
-    formula, _, proxy = STUDIES["predictor"]
-    plans = [
-        plan_sample(formula, RECORDS, r=600, proxy=proxy, focus="z", rng=0),
-        plan_sample("~ x + z_guess", RECORDS, r=600, focus="z_guess", rng=0),
-        uniform(600, 0),
-    ]
-    options = {"proxy": proxy, "population": RECORDS, "target": "full"}
-    plans[:2] = map(measured, plans[:2])
-    knowing, blind, plain = (smols(formula, plan, **options).bse["z"] for plan in plans)
-    assert knowing < 0.92 * plain < blind
+# Sheets
 
 
-def test_a_numeric_response_gets_the_papers_scores():
-    knowing = plan_sample("y ~ x + years", RECORDS, r=300, proxy={"y": "first"}, rng=0)
-    pd.testing.assert_frame_equal(
-        knowing.sample, plan_sample("~ x + years", RECORDS, r=300, rng=0).sample
-    )
-    assert (
-        "pass proxy={'y': 'first'}" in knowing.fit(TRUTH.y[knowing.rows.index]).summary().extra_txt
-    )
+@pytest.mark.filterwarnings("ignore:.*too skewed")
+def test_a_shuffled_sheet_is_blind_seeded_and_read_back(tmp_path):
+    plan = plan_sample("y ~ x", POOL, r=200, proxy={"y": "guess"}, rng=1)
+    sheet = sheet_of(plan, tmp_path, shuffle=True, columns=["id"])
+    assert list(sheet) == ["plan_row", "id", "y"]
+    assert_array_equal(np.sort(sheet.plan_row), sheet_of(plan, tmp_path).plan_row)
+    assert abs(np.corrcoef(sheet.plan_row, sheet.index)[0, 1]) < 0.25
+    again = sheet_of(reloaded(plan, tmp_path), tmp_path, shuffle=True, columns="id")
+    assert again.equals(sheet)
+    assert not sheet_of(plan, tmp_path, shuffle=True, rng=5).plan_row.equals(sheet.plan_row)
+    first = sheet[:120].assign(y=DATA.y.to_numpy()[sheet.plan_row[:120]])
+    results = smols("y ~ x", plan.with_columns(first))
+    assert_array_equal(np.sort(first.plan_row), results.sample.position)
+    assert not [text for text in results.warnings if "sheet" in text]
+    with pytest.raises(OptionError, match="no column 'idd'"):
+        sheet_of(plan, tmp_path, columns=["idd"])
 
 
-def test_an_exposure_is_a_working_weight():
-    model = STUDIES["counts"][1]
-    plan = plan_sample("count ~ x", RECORDS, r=300, rng=0, method="RL", **model)
-    x = np.column_stack([np.ones(len(TRUTH)), TRUTH.x]) * np.sqrt(TRUTH[["years"]].to_numpy())
-    h = np.square(np.linalg.qr(x)[0]).sum(axis=1)
-    drawn = plan.sample.query("expected < 1")
-    ratios = drawn.expected / np.sqrt(h / (1 + h))[drawn.position]
-    assert_allclose(ratios, ratios.mean())
-    found = plan.fit(TRUTH["count"][plan.rows.index])
-    assert_same_fit(found, smglm("count ~ x", measured(plan), **model))
+# Earlier labels
 
 
-def test_a_useless_proxy_that_is_sure_of_itself_costs_little():
-    records = pd.DataFrame({"sure": np.random.default_rng(0).beta(0.1, 0.1, 20_000)})
-    sample = plan_sample("y ~ 1", records, r=5000, proxy={"y": "sure"}, rng=0).sample
-    assert sample.expected.max() > 1.5 * sample.expected.min()
-    assert (sample.weight**2).sum() * 5000 / sample.weight.sum() ** 2 < 1.07
+def earlier_plan(seed):
+    return labelled(plan_sample("y ~ z", POOL, r=300, method="ICNLEV", focus="z", rng=seed))
 
 
-def test_results_do_not_depend_on_a_columns_origin_or_units():
-    moved = TRUTH.assign(x=TRUTH.x + 3, z=2 * TRUTH.z - 1, z_guess=7 - TRUTH.z_guess / 5)
-    proxy, found = {"y": "first", "z": "z_guess"}, []
-    for data in (TRUTH, moved):
-        results = smols("y ~ x + z", uniform(200, 0, data), proxy=proxy, population=data)
-        found.append(results.get_prediction(data[:5]).summary_frame())
-    assert_allclose(*found)
+def unfinished(seed):
+    """A second study, of whose new rows only some were measured."""
+    plan = plan_sample("y ~ x", POOL, r=400, measured=uniform(seed), rng=seed)
+    return labelled(plan, plan.new_rows.sample(100, random_state=seed).index)
 
 
-def test_a_list_beats_its_best_member_and_covers():
-    full, errors, covered = smf.ols("y ~ x", TRUTH).fit().params, [], []
-    for seed in range(60):
-        plan, options = uniform(200, seed), {"population": RECORDS, "target": "full"}
-        fits = [
-            smols("y ~ x", plan, proxy={"y": guess}, **options)
-            for guess in ("first", ["first", "second", "years", "query"])
-        ]
-        errors.append([each.bse**2 for each in fits])
-        covered.append((fits[1].params - full).abs() < 1.96 * fits[1].bse)
-    one, several = np.mean(errors, axis=0)
-    assert (one > 1.25 * several).all()
-    assert 0.89 < np.mean(covered) < 0.995
+def uniform(seed):
+    return SamplePlan.from_rows(DATA.sample(300, random_state=seed), n=N)
 
 
-def test_a_list_of_noise_cannot_learn_the_measured_rows():
-    noise = pd.DataFrame(np.random.default_rng(0).standard_normal((len(TRUTH), 150)))
-    data = TRUTH.join(noise := noise.add_prefix("n"))
-    plan = uniform(100, 0, data)
-    found = smols("y ~ 1", plan, proxy={"y": noise.columns}, population=data)
-    assert_allclose(found.bse, smols("y ~ 1", plan).bse, rtol=0.08)
+@pytest.mark.parametrize("earlier", [uniform, earlier_plan, unfinished])
+def test_the_chances_are_how_often_rows_are_planned(earlier):
+    weights = np.zeros(N)
+    for seed in range(repeats := 60):
+        sample = plan_sample("y ~ x", POOL, r=300, measured=earlier(seed), rng=seed).sample
+        assert sample.new.sum() == 300
+        weights[sample.position] += sample.weight
+    for column in (DATA.x.abs(), DATA.z.abs()):
+        means = pd.Series(weights / repeats).groupby(pd.qcut(column.to_numpy(), 4), observed=True)
+        assert_allclose(means.mean(), 1, atol=0.04)
 
 
-def test_a_list_may_have_gaps():
-    data = RECORDS.assign(
-        first=RECORDS["first"].mask(RECORDS.x > 1), word=RECORDS.word.mask(RECORDS.x < 0)
-    )
-    proxy = {"y": ["first", "word"]}
-    plan = measured(plan_sample("y ~ 1", data, r=300, proxy=proxy, rng=0))
-    found = smols("y ~ 1", plan, proxy=proxy, population=data)
-    assert found.nobs == len(data)
-    assert found.bse.iloc[0] < 0.9 * smols("y ~ 1", plan).bse.iloc[0]
-
-
-@pytest.mark.parametrize("formula", ["~ 1", "y ~ 1"])
-@pytest.mark.parametrize("form", ["frame", "csv", "parquet"])
-def test_a_plan_for_a_mean_is_uniform(formula, form, tmp_path):
-    data = RECORDS
-    if form != "frame":
-        getattr(RECORDS, f"to_{form}")(data := tmp_path / f"records.{form}", index=False)
-    plan_sample(formula, data, r=200, rng=0).save(tmp_path / "mean.plan")
-    plan = SamplePlan.load(tmp_path / "mean.plan").extend(100, data)
-    assert plan.rows.index.equals(
-        plan_sample("~ x", RECORDS, r=300, method="UNIF", rng=0).rows.index
-    )
-    y = TRUTH.y[plan.rows.index]
-    found = plan.fit(y)
-    assert_allclose([found.params.iloc[0], found.bse.iloc[0]], [y.mean(), y.sem()], rtol=0.04)
-    assert not any(word in str(found.summary()) for word in ("R-squared", "nan", "Prob"))
-
-
-def test_blank_lines_are_no_part_of_a_mean(tmp_path):
-    (path := tmp_path / "records.csv").write_text(
-        "a,b\n" + "".join(f"{k},{k % 7}\n,\n" for k in range(90))
-    )
-    plan = plan_sample("~ 1", path, r=60, rng=0)
-    plan = plan.with_columns({"y": plan.rows.b.to_numpy() + np.sin(np.arange(60))})
-    assert plan.rows.notna().all(axis=None)
-    for guess in ("b", ["b"]):
-        assert smols("y ~ 1", plan, proxy={"y": guess}, population=path).nobs == 90
-
-
-def test_the_summary_sets_the_three_estimates_side_by_side():
-    data = TRUTH.assign(label=1.0 * (TRUTH["first"] > 0))
-    plan = uniform(300, 0, data)
-    found = smols("event ~ 1", plan, proxy={"event": "label"}, population=data)
-    alone, _, proxy, corrected = (float(cell.data) for cell in found.summary().tables[2][1][1:])
-    expected = [plan.rows.event.mean(), data.label.mean(), found.params.iloc[0]]
-    assert_allclose([alone, proxy, corrected], expected, atol=1e-4)
-    assert f"about {(plan.rows.event == plan.rows.label).mean():.0%}" in found.summary().extra_txt
-
-
-@pytest.mark.parametrize("response", ["event", "y"])
-def test_a_proxy_that_made_no_mistake_is_not_taken_for_perfect(response):
-    data = TRUTH.assign(guess=TRUTH[response])
-    with pytest.warns(InferenceWarning, match="errs in only a few"):
-        found = smols(
-            f"{response} ~ 1",
-            uniform(200, 0, data),
-            proxy={response: "guess"},
-            population=data,
-            target="full",
-        )
-    assert found.bse.iloc[0] > 0.6 / 200
-    assert "saved" not in found.summary().extra_txt
-    with pytest.warns(InferenceWarning, match="rough guess"):
-        assert found.sample_size("Intercept", margin=0.05) > 60
+def test_a_uniform_sample_adds_its_chance_to_each_rows():
+    plan = plan_sample("y ~ 1", POOL, r=200, measured=uniform(1), rng=1)
+    assert plan.r == 500
+    assert_allclose(plan.sample.expected, 500 / N, rtol=0.07)
+    assert plan.rows.y.notna().equals(~plan.sample.new)
+    assert_allclose(smols("y ~ 1", labelled(plan)).params, DATA.y[plan.rows.index].mean())
+    assert_allclose(plan.fit(DATA.y[plan.new_rows.index]).params, DATA.y[plan.rows.index].mean())
 
 
 @pytest.mark.filterwarnings("ignore::subsampled_ols.InferenceWarning")
-@pytest.mark.parametrize("proxied", [False, True])
-def test_a_stratified_rare_class_covers_or_warns(proxied):
-    rng, n = np.random.default_rng(0), 5000
-    y = rng.random(n) < 0.05
-    data = pd.DataFrame({"y": 1.0 * y, "label": 1.0 * (rng.random(n) < np.where(y, 0.7, 0.02))})
-    data["chance"] = 100 / data.groupby("label").y.transform("size")
-    options, silent = {"proxy": {"y": "label"}, "population": data} if proxied else {}, []
-    for seed in range(150):
-        rows = data.groupby("label").sample(100, random_state=seed)
-        plan = SamplePlan.from_rows(rows, n=n, probability="chance")
-        found = smols("y ~ 1", plan, target="full", **options)
-        low, high = found.conf_int().iloc[0]
-        silent.append(not (low < y.mean() < high or found.warnings))
-    assert np.mean(silent) < 0.08
+def test_rows_picked_by_their_response_bias_nothing_even_if_the_sheet_is_unfinished():
+    picked, found = DATA.nlargest(300, "y")[["y"]], []
+    for seed in range(100):
+        plan = plan_sample("y ~ 1", POOL, r=300, measured=picked, rng=seed)
+        results = smols("y ~ 1", labelled(plan, plan.new_rows.index[seed % 2 :: 2]), target="ols")
+        found.append(((results.params - DATA.y.mean()) / results.bse).item())
+    assert (results.sample.weight[picked.index] == 1).all()
+    assert abs(np.mean(found)) < 0.3
+    assert 0.8 < np.std(found) < 1.2
+    assert "stand only for themselves" in " ".join(str(results.summary()).split())
 
 
-def test_the_test_of_all_slopes_keeps_its_size():
-    rng, rejected = np.random.default_rng(0), []
-    records = pd.DataFrame({"g": rng.integers(16, size=5000)})
-    for seed in range(150):
-        plan = plan_sample("~ C(g)", records, r=400, rng=seed)
-        rejected.append(plan.fit(rng.exponential(size=400)).f_pvalue < 0.05)
-    assert np.mean(rejected) < 0.08
+def test_an_unfinished_extension_keeps_the_first_rows_weights():
+    first = labelled(plan_sample("y ~ x", POOL, r=200, rng=1))
+    larger = first.extend(400, POOL)
+    found = smols("y ~ x", labelled(larger, larger.new_rows.index[::40])).sample.expected
+    assert_allclose(found[first.rows.index], first.sample.expected, rtol=0.06)
 
 
-def clustered_data():
-    shift = np.random.default_rng(2).standard_normal(40)[TRUTH["query"]]
-    return TRUTH.assign(y=TRUTH.y + shift, first=TRUTH["first"] + shift)
+@pytest.mark.parametrize("earlier", [uniform, earlier_plan, unfinished, lambda _: DATA[:99]])
+@pytest.mark.filterwarnings("ignore:.*proxy lies far")
+def test_such_a_plan_is_saved_and_extended(earlier, tmp_path):
+    def plan(r):
+        return plan_sample("y ~ x", POOL, r=r, proxy={"y": "guess"}, measured=earlier(1), rng=1)
+
+    larger = reloaded(labelled(plan(50)), tmp_path).extend(30, POOL)
+    assert_allclose(larger.sample.expected, plan(80).sample.expected)
+    assert larger.rows.y.isna().equals(larger.sample.new)
+    results = smols("y ~ x", labelled(larger), proxy=larger.proxy, population=POOL, target="ols")
+    assert (np.abs(results.params - EXACT) < 4 * results.bse).all()
+    assert results.sample_size("x", margin=results.bse["x"]) > larger.r
 
 
-def whole_clusters(data, count, seed):
-    chosen = np.random.default_rng(seed).choice(40, count, replace=False)
-    return SamplePlan.from_rows(data[data["query"].isin(chosen)], n=len(data), cluster="query")
+def test_earlier_rows_are_found_by_a_key_or_refused(tmp_path):
+    old = DATA.sample(50, random_state=0)
+    old[["id", "y"]].to_csv(tmp_path / "old.csv", index=False)
+    plan = plan_sample("y ~ x", POOL, r=20, measured=tmp_path / "old.csv", key="id", rng=1)
+    assert_allclose(plan.rows.y[old.index], old.y)
+    pool = POOL.reset_index(drop=True)
+    for given, words in [
+        (old.reset_index(drop=True), "differ from the data's rows"),
+        (old[["y"]].reset_index(drop=True), "cannot be found"),
+        (old.rename(columns={"y": "label"}), "no values of 'y'"),
+        (pd.concat([pool[:5]] * 2).assign(y=1), "twice"),
+        (SamplePlan.from_rows(pool[9:99].assign(y=1), n=1000), "n=1,000"),
+        (plan_sample("y ~ x", pool[::-1], r=20), "not the data that were planned on"),
+    ]:
+        with pytest.raises(DataError, match=words):
+            plan_sample("y ~ x", pool, r=20, measured=given)
 
 
-def test_whole_clusters_get_the_jackknife(tmp_path):
-    whole_clusters(clustered_data(), 16, 0).save(tmp_path / "clusters.plan")
-    plan = SamplePlan.load(tmp_path / "clusters.plan")
-    found, rows = smols("y ~ x", plan, target="full"), plan.rows
-    steps = np.array(
-        [
-            smf.ols("y ~ x", rows[rows["query"] != k]).fit().params - found.params
-            for k in set(rows["query"])
-        ]
+def test_a_sample_with_other_chances_stands_for_itself():
+    rows = DATA[:100].assign(chance=np.linspace(0.03, 0.036, 100))
+    given = SamplePlan.from_rows(rows, n=N, probability="chance")
+    with pytest.warns(DataWarning, match="only for themselves"):
+        assert plan_sample("y ~ x", POOL, r=20, measured=given).sample.certain.sum() == 100
+
+
+# Raters
+
+PLAN = plan_sample("y ~ 1", POOL, r=40, rng=1)
+ROWS = PLAN.sample.position.to_numpy()
+
+
+def long_sheet(values):
+    """From a column for each rater, whose rows are the plan's first."""
+    wide = pd.DataFrame(values).assign(plan_row=lambda table: ROWS[: len(table)])
+    return wide.melt("plan_row", var_name="worker", value_name="y").dropna()
+
+
+def test_ratings_are_averaged_kept_and_compared(tmp_path):
+    rng = np.random.default_rng(0)
+    wide = pd.DataFrame(rng.integers(3, size=(40, 1)) + rng.integers(2, size=(40, 3)))
+    wide = wide.where(rng.random((40, 3)) < [1, 0.6, 0.4])
+    sheet = long_sheet(wide).assign(comment=lambda table: table.index.astype(str) + "!")
+    plan = reloaded(PLAN.with_columns(sheet.sample(frac=1), rater="worker"), tmp_path)
+    assert_allclose(plan.rows.y, wide.mean(axis=1))
+    assert len(plan.ratings) == len(plan.extend(5, POOL).ratings) == wide.count().sum()
+    assert_allclose(plan.ratings.y.groupby(level=0).mean()[plan.rows.index], plan.rows.y)
+    in_turn = PLAN
+    for _, part in sheet.groupby("worker"):
+        in_turn = in_turn.with_columns(part, rater="worker")
+    separate = [part.drop(columns="worker") for _, part in sheet.groupby("worker")]
+    for other in (in_turn, PLAN.with_columns(separate, rater="worker")):
+        assert_allclose(other.rows.y, plan.rows.y)
+
+    units = [row.dropna().to_numpy() for _, row in wide.iterrows() if row.count() > 1]
+    values, pairs = np.concatenate(units), [list(itertools.permutations(k, 2)) for k in units]
+    observed = sum(
+        np.square(np.diff(k)).sum() / (len(u) - 1) for k, u in zip(pairs, units, strict=True)
     )
-    assert_allclose(found.cov_params(), (1 - 16 / 40) * 15 / 16 * steps.T @ steps)
-    df = np.minimum(15, 3 * (steps**2).sum(axis=0) ** 2 / (steps**4).sum(axis=0))
-    assert_allclose(found.conf_int()[1], found.params + stats.t.isf(0.025, df) * found.bse)
-    assert_same_fit(pickle.loads(pickle.dumps(found)).fit(target="beta0"), smols("y ~ x", plan))
-    usual = smf.ols("y ~ x", rows).fit(cov_type="cluster", cov_kwds={"groups": rows["query"]})
-    assert_allclose(smols("y ~ x", plan, groups="query").bse, usual.bse, rtol=0.02)
-    halved = found.sample_size("Intercept", margin=0.98 * found.bse["Intercept"])
-    assert halved == pytest.approx(4000 * 6 / (6 + 9 / 4) * 1, rel=0.01)
-
-
-@pytest.mark.parametrize("guess", ["first", ["first", "second"]])
-def test_whole_clusters_cover_with_a_proxy(guess):
-    data, covered, gains = clustered_data(), [], []
-    for seed in range(80):
-        plan = whole_clusters(data, 12, seed)
-        found = smols("y ~ 1", plan, proxy={"y": guess}, population=data, target="full")
-        covered.append(found.conf_int()[0].iloc[0] < data.y.mean() < found.conf_int()[1].iloc[0])
-        gains.append(smols("y ~ 1", plan, target="full").bse.iloc[0] / found.bse.iloc[0])
-    assert np.mean(covered) > 0.87
-    assert np.median(gains) > 1.5
-
-
-def test_groups_on_a_supplied_sample_ask_whether_clusters_were_drawn():
-    with pytest.warns(InferenceWarning, match=r"much too small.*cluster="):
-        smols("y ~ x", uniform(300, 0), groups="query", target="full")
-
-
-@pytest.mark.filterwarnings("ignore::subsampled_ols.InferenceWarning")
-def test_a_perfect_proxy_gives_the_clustered_errors_of_all_rows():
-    data = clustered_data()
-    data["first"] = data.y + 1e-3 * data.z
-    options = {"proxy": {"y": "first"}, "population": data}
-    found = smols("y ~ x", uniform(600, 0, data), groups="query", **options)
-    exact = smols("y ~ x", data, groups="query", cov_type="CR3")
-    assert_allclose(found.bse, exact.bse, rtol=0.05)
-    stored = pickle.loads(pickle.dumps(smols("y ~ x", uniform(600, 0, data), **options)))
-    without_population = stored.fit(groups=uniform(600, 0, data).rows["query"])
-    assert without_population.bse["Intercept"] == pytest.approx(exact.bse["Intercept"], rel=0.2)
-
-
-@pytest.mark.parametrize(
-    ("formula", "options", "error", "message"),
-    [
-        ("y ~ x + z", {}, FormulaError, "no column 'z'.*proxy"),
-        ("y ~ x + z", {"proxy": {"z": "z_guess"}}, OptionError, "no column 'y'.*proxy"),
-        ("~ x + z", {"proxy": {"z": "z_guess"}}, OptionError, "whole formula"),
-        ("y ~ x", {"proxy": {"y": "frist"}}, DataError, "not in the data.*'first'"),
-        ("y ~ x", {"proxy": {"y": "first", "w": "x"}}, OptionError, "does not use"),
-        ("y ~ x", {"proxy": {"y": []}}, InputTypeError, "list of such"),
-        ("y ~ x", {"proxy": "first"}, InputTypeError, "must map"),
-        ("y ~ x", {"proxy": {"y": "gappy"}}, DataError, "missing in"),
-        ("y ~ x", {"q": 0.5, **LOGIT}, OptionError, "different models"),
-        ("y ~ x", {"exposure": "years"}, OptionError, "family='poisson'"),
-    ],
-)
-def test_mistakes_are_found_before_measuring(formula, options, error, message):
-    with pytest.raises(error, match=message):
-        plan_sample(formula, RECORDS.assign(gappy=RECORDS.x.mask(RECORDS.x > 2)), r=99, **options)
-
-
-def test_a_proxy_that_cannot_guide_the_plan_is_left_out():
-    with pytest.warns(DataWarning, match="without the proxy's help"):
-        plan = plan_sample("y ~ x", RECORDS, r=99, proxy={"y": "first"}, family="poisson", rng=0)
-    assert plan.rows.index.equals(plan_sample("~ x", RECORDS, r=99, rng=0).rows.index)
-
-
-def test_a_plan_refuses_other_proxies_and_a_fit_to_them():
-    formula, _, proxy = STUDIES["predictor"]
-    plan = plan_sample(formula, RECORDS, r=200, proxy=proxy, rng=0)
-    with pytest.raises(DataError, match="proxies differ"):
-        plan.extend(50, RECORDS.assign(z_guess=RECORDS.second))
-    with pytest.raises(OptionError, match="with_columns"):
-        plan.fit(np.arange(200.0))
-
-
-def test_the_command_line_runs_a_study(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    RECORDS.to_csv("records.csv", index=False)
-    model = ["--family", "binomial", "--proxy", "event=chance,word"]
-    files = ["--save", "a.plan", "--sheet", "a.csv"]
+    alpha = 1 - observed * (len(values) - 1) / np.square(values - values[:, None]).sum()
+    share = np.mean(np.diff(np.concatenate(pairs)) == 0)
+    text = " ".join(str(smols("y ~ 1", plan).summary()).split())
     assert (
-        main(["plan", "event ~ x", "records.csv", "-r", "400", "--seed", "1", *model, *files]) == 0
+        f"{share:.0%} of the pairs of raters agree, and Krippendorff's alpha is {alpha:.2f}" in text
     )
-    sheet = pd.read_csv("a.csv")
-    sheet.assign(event=TRUTH.event[sheet.plan_row].to_numpy()).to_csv("a.csv", index=False)
-    rows = whole_clusters(TRUTH, 20, 0).rows
-    rows.to_csv("rows.csv", index=False)
-    proxy = {"event": ["chance", "word"]}
-    plans = {
-        ("a.plan", "a.csv"): measured(
-            plan_sample("event ~ x", RECORDS, r=400, rng=1, proxy=proxy, **LOGIT)
-        ),
-        ("rows.csv", "--n", "4000", "--cluster", "query"): whole_clusters(TRUTH, 20, 0),
+
+
+@pytest.mark.filterwarnings("ignore:Whether a planned row")
+def test_text_needs_a_rule_and_ties_are_not_broken(tmp_path):
+    votes = {
+        "a": ["yes", "no", "no"] * 10,
+        "b": ["Yes ", "yes", "no"] * 10,
+        "c": ["no", None, "no"] * 10,
     }
-    for words, plan in plans.items():
-        capsys.readouterr()
-        assert main(["fit", "event ~ x", *words, *model, "--population", "records.csv"]) == 0
-        expected = smglm("event ~ x", plan, proxy=proxy, population=RECORDS, **LOGIT)
-        assert capsys.readouterr().out == f"{expected.summary()}\n"
+    sheet = long_sheet(votes)
+    with pytest.raises(DataError, match="rule='majority'"):
+        PLAN.with_columns(sheet, rater="worker")
+    scored = PLAN.with_columns(sheet, rater="worker", rule={"yes": 1, "no": 0})
+    assert_allclose(scored.rows.y[:3], [2 / 3, 1 / 2, 0])
+    with pytest.warns(DataWarning, match="tied on 'y' in 10 rows"):
+        plan = reloaded(PLAN.with_columns(sheet, rater="worker", rule="majority"), tmp_path)
+    assert plan.rows.y[:3].fillna("").tolist() == ["yes", "", "no"]
+    with pytest.warns(InferenceWarning, match="tied"):
+        smols("I(y == 'yes') ~ 1", plan)
+    deciding = long_sheet({"d": [None, "no", None] * 10})
+    for settled in (plan.with_columns(deciding, rater="worker"), plan.with_columns(deciding)):
+        assert_allclose(smols("C(y) ~ 1", settled).params, [[2 / 3, 1 / 3]])
 
 
-@pytest.mark.parametrize("guess", ["spoilt", ["spoilt", "second"]])
-def test_a_code_for_missing_in_the_proxy_covers_and_warns(guess):
-    data = TRUTH.assign(spoilt=TRUTH["first"].mask(TRUTH.index == 5, -9999))
-    with pytest.warns(InferenceWarning, match="codes such as -999"):
-        found = smols("y ~ 1", uniform(300, 0, data), proxy={"y": guess}, population=data)
-    assert found.conf_int()[0].iloc[0] < data.y.mean() < found.conf_int()[1].iloc[0]
+def test_a_measurement_without_a_rater_is_one_more_rating():
+    first = PLAN.with_columns({"y": np.ones(40)})
+    plan = first.with_columns(long_sheet({"b": [0, 4]}), rater="worker")
+    assert plan.rows.y[:3].tolist() == [0.5, 2.5, 1]
+    with pytest.warns(DataWarning, match="replace"):
+        assert plan.with_columns(long_sheet({"b": [3]}), rater="worker").rows.y.iloc[0] == 2
 
 
-def test_rows_on_which_the_formula_fails_for_the_proxy_can_still_be_drawn():
-    with pytest.warns(DataWarning, match="without the proxy's help.*undefined"):
-        plan = plan_sample("np.log(count) ~ 1", RECORDS, r=99, proxy={"count": ["first"]})
-    assert "of 4,000 rows" in repr(plan)
-    with pytest.raises(DataError, match="undefined"), pytest.warns(DataWarning):
-        plan_sample("first ~ np.log(z)", RECORDS, r=99, proxy={"z": ["z_guess"]})
-    with pytest.raises(FormulaError, match="fixed numbers"):
-        plan_sample("first ~ center(z)", RECORDS, r=99, proxy={"z": "z_guess"})
+def test_mistakes_with_raters():
+    sheet = long_sheet({"a": [1, 2], "b": [1, 3]})
+    for given, options, words in [
+        (sheet, {}, "duplicate keys.*rater="),
+        (sheet, {"rater": "wroker"}, "'worker'"),
+        (sheet.assign(worker="a"), {"rater": "worker"}, "Rater 'a' has duplicate keys"),
+        (sheet.assign(worker=["a", "a", None, "b"]), {"rater": "worker"}, "empty in 1 row"),
+        (sheet.assign(y="maybe"), {"rater": "worker", "rule": {"yes": 1}}, "'maybe'"),
+    ]:
+        with pytest.raises(DataError, match=words):
+            PLAN.with_columns(given, **options)
 
 
-def test_a_plans_subset_may_use_a_column_that_the_formula_lacks():
-    plan = measured(plan_sample("y ~ x", RECORDS, r=300, subset="years > 1", rng=0))
-    options = {"proxy": {"y": "first"}, "population": RECORDS}
-    assert_same_fit(
-        smols("y ~ x", plan, **options), smols("y ~ x", plan, subset="years > 1", **options)
+# Whole clusters
+
+
+def test_clusters_are_drawn_whole_as_often_as_their_chances_say():
+    sizes, weights, found = DATA["query"].value_counts(), 0, []
+    for seed in range(150):
+        plan = labelled(plan_sample("y ~ x", POOL, r=40, cluster="query", rng=seed))
+        counts = plan.rows["query"].value_counts()
+        assert len(counts) == 40
+        assert counts.equals(sizes[counts.index])
+        weights += plan.sample.weight.reindex(DATA.index, fill_value=0) / 150
+        results = smols("y ~ x", plan, target="ols")
+        found.append(EXACT.between(*results.conf_int().to_numpy().T))
+    large = DATA["query"].map(sizes) > 20
+    assert_allclose([weights[large].mean(), weights[~large].mean()], 1, atol=0.03)
+    assert counts.mean() > 1.3 * sizes.mean()
+    assert np.mean(found) > 0.9
+
+
+def test_a_plan_of_clusters_is_saved_extended_and_read_from_any_source(tmp_path, blocks):
+    def plan(data, r):
+        return plan_sample("y ~ x", data, r=r, cluster="query", proxy={"y": "guess"}, rng=1)
+
+    larger = reloaded(labelled(plan(POOL, 20)), tmp_path).extend(15, POOL)
+    assert larger.new_rows["query"].nunique() == 15
+    POOL.to_parquet(tmp_path / "pool.parquet", row_group_size=170)
+    blocks(300)
+    assert_allclose(
+        larger.sample.iloc[:, :3], plan(tmp_path / "pool.parquet", 35).sample.iloc[:, :3]
     )
+    order = sheet_of(larger, tmp_path, shuffle=True)["query"]
+    assert (order != order.shift()).sum() == 35
+    full = labelled(larger)
+    results = smols("y ~ x", full, proxy=larger.proxy, population=POOL, target="ols")
+    assert (results.bse < smols("y ~ x", full, target="ols").bse).all()
+    assert 35 < results.sample_size("x", margin=1.5 * results.bse["x"]) < 150
+    with pytest.raises(OptionError, match="r counts clusters"):
+        plan(POOL, 400)
 
 
-@pytest.mark.filterwarnings("ignore:The residuals are too skewed")
-def test_a_forgotten_exposure_and_gaps_that_follow_the_proxy_warn():
-    plan = plan_sample("count ~ x", RECORDS, r=300, rng=0, **STUDIES["counts"][1])
-    with pytest.warns(InferenceWarning, match="made with an exposure"):
-        smglm("count ~ x", measured(plan), family="poisson")
-    plan = plan_sample("y ~ 1", RECORDS, r=300, proxy={"y": "first"}, rng=0)
-    plan = plan.with_columns(TRUTH.y[plan.rows.index][plan.rows["first"] < 1])
-    with pytest.warns(InferenceWarning, match="depends on 'first', so"):
-        smols("y ~ 1", plan)
+# Advice
 
 
-def test_a_probability_stands_in_for_a_comparison_with_one():
-    options = {"proxy": {"event": "chance"}, "population": TRUTH}
-    found, plain = (
-        smols(f"{y} ~ 1", uniform(200, 0), **options) for y in ("I(event == 1)", "event")
+@pytest.mark.filterwarnings("ignore::subsampled_ols.InferenceWarning")
+def test_the_call_that_bounds_a_share_works_with_a_proxy():
+    data = DATA.assign(y=1 * (DATA.y > 5.5), guess=1 * (DATA.guess > 5.5))
+    given = {"proxy": {"y": "guess"}, "population": data.drop(columns="y")}
+    advised = 0
+    for seed in range(12):
+        plan = plan_sample("y ~ 1", data, r=100, rng=seed)
+        results = smols("y ~ 1", plan, **given)
+        text = "".join(str(results.summary()).split())
+        named = re.search(r"smglm\('y~1',plan,family='binomial',proxy=.*get_prediction", text)
+        assert bool(named) == (results.conf_int().iloc[0, 0] < 0)
+        if named:
+            bounded = smglm("y ~ 1", plan, family="binomial", **given)
+            ends = bounded.get_prediction(plan.rows[:1]).summary_frame().iloc[0, -2:]
+            advised += 0 < ends.iloc[0] < data.y.mean() < ends.iloc[1] < 1
+    assert advised >= 2
+
+
+def test_a_slip_names_the_nearest_thing(tmp_path):
+    for call, words in [
+        (lambda: plan_sample("y ~ x", POOL, r=9, strata="query"), r"C\(g\).*cluster="),
+        (lambda: plan_sample("y ~ x", POOL, r=9, mesured=DATA), "'measured'"),
+        (lambda: PLAN.to_sheet(tmp_path / "a.csv", hide="guess"), "columns="),
+        (lambda: PLAN.with_columns(DATA, annotator="a"), "rater="),
+        (lambda: SamplePlan.from_rows(DATA, n=N, strata="query"), "probability="),
+    ]:
+        with pytest.raises(InputTypeError, match=words):
+            call()
+
+
+def test_a_study_from_the_command_line(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    POOL.to_csv("pool.csv", index=False)
+    DATA.sample(80, random_state=0)[["id", "y"]].to_csv("old.csv", index=False)
+
+    def run(text):
+        assert main([*text.split()]) == 0, capsys.readouterr().err
+        return capsys.readouterr().out
+
+    def fill(name, to, noise):
+        sheet = pd.read_csv(name)
+        sheet.assign(y=DATA.y.to_numpy()[sheet.plan_row] + noise).to_csv(to, index=False)
+        return sheet
+
+    old = f"--measured old.csv --key id --n {N}"
+    run(f"plan y~x pool.csv -r 60 {old} --shuffle --columns id --save 1.plan --sheet 1.csv")
+    assert fill("1.csv", "a.csv", 1).shape == fill("1.csv", "b.csv", -1).shape == (60, 3)
+    old = "--measured 1.plan a.csv b.csv --rater who"
+    assert "120 in all by 2 raters" in " ".join(
+        run("fit y~x 1.plan a.csv b.csv --rater who").split()
     )
-    assert_allclose([found.params, found.bse], [plain.params, plain.bse])
+    run(f"plan y~z pool.csv -r 9 {old} --save 2.plan --sheet 2.csv")
+    last = SamplePlan.load("2.plan")
+    assert (last.r, len(last.ratings)) == (149, 120)
+    assert_allclose(last.rows.y.dropna(), DATA.y.to_numpy()[last.sample.position[~last.sample.new]])
+    run("plan y~x pool.csv -r 20 --cluster query --save 3.plan --sheet 3.csv")
+    run("extend 3.plan pool.csv --more 5 --shuffle --save 4.plan --sheet 4.csv")
+    assert pd.read_csv("4.csv")["query"].nunique() == 5

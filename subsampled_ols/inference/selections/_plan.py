@@ -101,8 +101,10 @@ class WholeClusters(Plan):
 
     def _size(self, inference: Inference, loadings: Array, variance: float) -> int:
         sample = self.fit.sample
+        rows = sample.n * share_needed(inference, loadings, variance, sample.r / sample.n)
+        # For a plan that chose its own clusters, r counts those.
         return math.ceil(
-            sample.n * share_needed(inference, loadings, variance, sample.r / sample.n)
+            rows if sample.supplied else rows * (self._units.max() + 1) / len(sample.y)
         )
 
     def _of_draw(self, inference: Inference) -> Iterator[str]:
