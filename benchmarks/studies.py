@@ -18,7 +18,7 @@ from several import flights, judged
 from subsampled_ols import SamplePlan, plan_sample, smglm, smols
 
 warnings.simplefilter("ignore")
-REPEATS = int(os.environ.get("REPEATS", "500"))
+REPEATS = int(os.environ.get("REPEATS", "300"))
 # The right side, and the columns of the response, its proxy and the clusters.
 PROBLEMS = {
     "Mean grade": ("judges", "1", "grade", "judge", "query"),

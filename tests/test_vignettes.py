@@ -18,11 +18,11 @@ SMALL = {
     "2": ({"n": 30_000, "runs": 2, "repeats": 3}, "simulated flights"),
     "3": ({"runs": 2, "repeats": 3}, "PLNLEV follows the formula: True"),
     "4": ({"n": 3000, "runs": 2, "repeats": 2}, "simulated songs"),
-    "5": ({"repeats": 2, "with_ppi": False}, "simulated requests"),
+    "5": ({"repeats": 2}, "simulated search results"),
     "6": ({"rows": 12_000, "repeats": 2}, "% of the data"),
     "7": ({"n": 60_000, "repeats": 2}, "simulated flights"),
 }
-ON_REAL_DATA = {"2": "real flights", "4": "1,176 real songs", "5": "5,480 real requests"}
+ON_REAL_DATA = {"2": "real flights", "4": "1,176 real songs", "5": "4,423 real search results"}
 
 
 def printed_by(path, folder):

@@ -22,7 +22,8 @@ def attributed(found: Mapping[str, Iterable[K]]) -> list[tuple[str, K]]:
     for name, items in found.items():
         for item in dict.fromkeys(items):
             owners.setdefault(item, []).append(name)
-    return [("" if len(k) == len(found) else _subject(k), item) for item, k in owners.items()]
+    listed = [("" if len(k) == len(found) else _subject(k), item) for item, k in owners.items()]
+    return sorted(listed, key=lambda pair: bool(pair[0]))
 
 
 class Attribution:

@@ -11,6 +11,7 @@ import pandas as pd
 from subsampled_ols._helpers.messages import choice, counted, listing, nearest, warn
 from subsampled_ols._helpers.spelling import plain
 from subsampled_ols.errors import DataError, DataWarning, InputTypeError
+from subsampled_ols.formula import looks_numeric
 from subsampled_ols.planning._measurements import Key, as_sheet, entries, spread, warn_of_changes
 from subsampled_ols.planning._sheet import SHEET_KEY
 from subsampled_ols.sampling import PlannedSample, Ratings
@@ -37,6 +38,8 @@ def _sheets(
         sheet = sheet.to_frame() if isinstance(sheet, pd.Series) and sheet.name else sheet
         if not isinstance(sheet, pd.DataFrame):
             raise InputTypeError("With rater=, pass a frame or a sheet's path, or a list of them.")
+        alike = [k for k in sheet if str(k).casefold() == str(rater).casefold()]
+        sheet = sheet.rename(columns={alike[0]: rater}) if len(alike) == 1 else sheet
         if rater in sheet:
             if lacking := int(sheet[rater].isna().sum()):
                 sheet = _without_unrated(plan, sheet, rater, key, lacking)
@@ -103,8 +106,19 @@ def _majority(votes: pd.DataFrame) -> pd.Series:
 def _combined(votes: pd.DataFrame, name: str, rule: str | None) -> tuple[pd.Series, str | None]:
     if rule == "majority":
         return _majority(votes), rule
+    words = [k for k in votes["value"].unique() if isinstance(k, str) and not looks_numeric(k)]
     if not _is_text(votes["value"]):
-        return votes["value"].astype(float).groupby(votes["row"]).mean(), "mean"
+        if np.isinf(numbers := votes["value"].astype(float)).any():
+            raise DataError(f"Some ratings of {name!r} are infinite. Correct them.")
+        return numbers.groupby(votes["row"]).mean(), "mean"
+    if (
+        words
+        and votes["value"].isin(words).mean() < 0.5
+        and all(isinstance(k, str) for k in votes["value"])
+    ):
+        raise DataError(
+            f"The ratings of {name!r} are numbers, but for {listing(words)}. Correct those."
+        )
     if (disputed := votes.groupby("row")["value"].nunique() > 1).any():
         labels = list(votes["value"].unique())
         raise DataError(

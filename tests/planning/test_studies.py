@@ -248,6 +248,8 @@ def test_mistakes_with_raters():
         (sheet, {"rater": "wroker"}, "'worker'"),
         (sheet.assign(worker="a"), {"rater": "worker"}, "Rater 'a' has duplicate keys"),
         (sheet.assign(worker=["a", "a", None, "b"]), {"rater": "worker"}, "empty in 1 row"),
+        (sheet.assign(y=["1", "2", "about 1", "3"]), {"rater": "WORKER"}, "but for 'about 1'"),
+        (sheet.assign(y=np.inf), {"rater": "worker"}, "infinite"),
         (sheet.assign(y="maybe"), {"rater": "worker", "rule": {"yes": 1}}, "'maybe'"),
     ]:
         with pytest.raises(DataError, match=words):
