@@ -59,6 +59,18 @@ def plot_forest(
         Whether to show ratios, such as odds ratios.
     ax
         The axes to draw on.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from subsampled_ols import datasets, plots, smols
+    >>> flights = datasets.make_flights(5_000, rng=0)  # simulated
+    >>> many = smols("delay + taxi_in ~ dep_delay", flights)
+    >>> ax = plots.plot_forest(many, "dep_delay")
     """
     name, together = _coefficient(results, term), check_flag("simultaneous", simultaneous)
     intervals = results.simultaneous_conf_int(name, alpha) if together else results.conf_int(alpha)
@@ -98,6 +110,18 @@ def plot_quantiles(
         The bands have the level 1 - alpha.
     ax
         The axes to draw on.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from subsampled_ols import datasets, plots, smquantreg
+    >>> flights = datasets.make_flights(5_000, rng=0)  # simulated
+    >>> many = smquantreg("delay ~ dep_delay", flights, q=[0.25, 0.5, 0.75])
+    >>> ax = plots.plot_quantiles(many, "dep_delay")
     """
     name = _coefficient(results, term)
     if isinstance(next(iter(results)), str):

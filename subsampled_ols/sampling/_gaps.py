@@ -28,7 +28,7 @@ def gaps_follow(gaps: Array, x: Array, probability: Array, names: Sequence[str])
     """One permutation test looks at all columns together. Another takes the strongest single trend
     in a column or in the distance from its middle. Ranks keep heavy tails from ruling either.
     """
-    if not gaps.any():
+    if gaps.all() or not gaps.any():
         return Gaps()
     ranks = pd.DataFrame(np.column_stack([x, np.log(probability).round(9)])).rank().to_numpy()
     ranks = ranks - ranks.mean(axis=0)

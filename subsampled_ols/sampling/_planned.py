@@ -132,6 +132,9 @@ class PlannedSample(Subsample):
         probability = ~draw.certain * draw.expected / rate
         return replace(draw, expected=expected, probability=probability, rate=rate)
 
+    def unit_labels(self) -> Array | None:
+        return self.labels(self.cluster).objects() if self.cluster else None
+
     def part(
         self, kept: Array, unmeasured: Array, known: Mapping[str, Array], **changes: Any
     ) -> Self:

@@ -45,6 +45,8 @@ class Sample:
     chosen_as: str = "FULL"  # or "refined", "sample", "plan" or "whole clusters"
     supplied: bool = False  # whether it was drawn elsewhere, so that it has no seed
 
+    held: ClassVar[bool] = False  # whether its rows are in memory
+
     @property
     def selection(self) -> tuple[str, ...]:
         """The stages by which the rows were chosen."""
@@ -131,12 +133,17 @@ class Subsample(Sample):
     units: Array | None = None  # each row's cluster from 0 up, if whole clusters were drawn
     measured: Sequence[str] = ()  # the columns that were added to a plan's rows later
     unasked: bool = False  # whether the user named neither a method nor r
+    held: ClassVar[bool] = True
     at_hand: ClassVar[bool] = False  # whether the response of every other row can be read
 
     @property
     def counts_certain_rows(self) -> bool:
         """Whether r includes them, as a plan's does."""
         return self.chosen_as != "sample"
+
+    def unit_labels(self) -> Array | None:
+        """Each row's label among the whole clusters that were drawn, where that is known."""
+        return None
 
     def by_unit(self, values: Array) -> Array:
         """The sums of these rows over each cluster that was drawn, or else the rows themselves."""

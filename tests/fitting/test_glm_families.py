@@ -12,7 +12,6 @@ from scipy import special, stats
 
 from subsampled_ols import (
     DataError,
-    FormulaError,
     InferenceWarning,
     OptionError,
     SamplePlan,
@@ -224,7 +223,6 @@ def test_the_scale(name, scale):
             OptionError,
             "Give one",
         ),
-        ("s + f ~ x", {"family": "poisson"}, FormulaError, "family='binomial'"),
         ("cbind(s, f - 3) ~ x", {"family": "binomial"}, DataError, "from 0 to 1|negative"),
         ("I(-k) ~ x", {"family": ("gaussian", "log")}, DataError, "not positive"),
     ],

@@ -107,7 +107,7 @@ def test_ties_and_extreme_quantiles_warn(frame):
         smquantreg("I(2 * z) ~ z", frame)
     with pytest.warns(InferenceWarning, match="beyond q=0.995"):
         smquantreg("y ~ x", frame, q=0.995, r=1000, rng=0)
-    for options in ({"q": 1}, {"q": [0.1, 0.9]}, {"residual_aware": True}):
+    for options in ({"q": 1}, {"q": [0.1, 1.9]}, {"residual_aware": True}):
         with pytest.raises(OptionError):
             smquantreg("y ~ x", frame, r=500, **options)
 

@@ -43,7 +43,7 @@ def test_a_function_cannot_change_the_data(frame):
     [
         ("y ~ x +", "Cannot parse"),
         ("y ~ x ~ z", "only be used once"),
-        ("y + z ~ x", "one response"),
+        ("y:z ~ x", "one response"),
         ("y ~ y + x", "both sides"),
         ("y ~ x + (1 | k)", "absorbed effects"),
         ("y ~ 0", "no term"),

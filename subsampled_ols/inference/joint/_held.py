@@ -17,7 +17,7 @@ from subsampled_ols.inference.influences._base import scaled
 from subsampled_ols.inference.influences._held import HeldInfluences, intersection
 from subsampled_ols.inference.joint._keyed import Keyed, common_codes, over_clusters, products
 from subsampled_ols.inference.joint._streamed import PURPOSE
-from subsampled_ols.sampling import PlannedSample, Subsample, draw_numbers
+from subsampled_ols.sampling import Subsample, draw_numbers
 from subsampled_ols.sources import Block
 
 
@@ -43,7 +43,7 @@ def _same_rows(members: Sequence[Inference]) -> bool:
 
 def share_a_sample(members: Sequence[Inference]) -> bool:
     """Whether they use one draw, or the rows of one plan."""
-    if not all(isinstance(member.fit, SubsampleFit) for member in members):
+    if not all(member.fit.sample.held for member in members):
         return False
     return members[0].fit.sample.chosen_as != "sample" or _same_rows(members)
 
@@ -125,9 +125,9 @@ def _left_out(
 
 def _units(members: Sequence[Inference]) -> list[Array]:
     samples = [_sample(member) for member in members]
-    if all(isinstance(sample, PlannedSample) and sample.cluster for sample in samples):
-        plans = cast(list[PlannedSample], samples)
-        return common_codes([plan.labels(plan.cluster).objects() for plan in plans])
+    labels = [found for sample in samples if (found := sample.unit_labels()) is not None]
+    if len(labels) == len(samples):
+        return common_codes(labels)
     if not _same_rows(members):
         raise DataError(f"{PURPOSE} needs the plan's clusters. Fit again from the plan.")
     return [np.asarray(sample.units) for sample in samples]
@@ -177,9 +177,9 @@ def _ranks(sample: Subsample) -> Array:
 
 
 def _by_random_number(member: Inference) -> Keyed:
-    if not isinstance(member.fit, SubsampleFit):
+    if not member.fit.sample.held:
         return Keyed(np.empty(0, int), np.empty((0, len(member.covariance.total))))
-    sample, rows = member.fit.sample, _sampling_rows(member, _kind(member))
+    sample, rows = _sample(member), _sampling_rows(member, _kind(member))
     if not sample.draw.replace:
         return Keyed(_ranks(sample), rows)
     count = sample.draw.count * ~sample.draw.certain

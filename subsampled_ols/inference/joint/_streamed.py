@@ -14,7 +14,7 @@ from subsampled_ols.inference.influences._base import data_error
 from subsampled_ols.inference.influences._blocks import BlockFit
 from subsampled_ols.inference.influences._streamed import StreamedInfluences
 from subsampled_ols.inference.joint._keyed import Keyed, over_clusters
-from subsampled_ols.sampling import Labels, Subsample
+from subsampled_ols.sampling import Labels
 from subsampled_ols.sources import Block, BlockJob, map_together
 
 PURPOSE = "The covariance between these fits"
@@ -57,7 +57,7 @@ def _sums(parts: list[tuple[Array, Array]]) -> list[Array]:
 def _kind(members: Sequence[Inference]) -> str:
     """Only least squares has a classical form: errors of one correlation in every row."""
     kind = members[0].covariance.kind
-    if any(isinstance(k.fit.sample, Subsample) or k.covariance.kind != kind for k in members):
+    if any(k.fit.sample.held or k.covariance.kind != kind for k in members):
         return "HC0"
     if kind in ("nonrobust", "asymptotic") and members[0].fit.estimator.linear:
         return "nonrobust"
