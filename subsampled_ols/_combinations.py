@@ -40,13 +40,8 @@ def _without_leverage(features: tuple[str, ...], nearest: str) -> Refusal:
 
 _PLANS = ("plan", "whole clusters")
 REFUSALS = [
-    _with_effects(
-        ("GLM",),
-        "a GLM",
-        "For a linear model use smols; pyfixest's fepois and feglm absorb them in GLMs. ",
-    ),
     _with_effects(("Quantile",), "a quantile", "For the mean use smols. "),
-    _with_effects(("nonlinear",), "this estimator", "Use smols. "),
+    _with_effects(("nonlinear",), "this estimator", "Use smols or smglm. ")._replace(unless="GLM"),
     _with_effects(_PLANS, "a plan"),
     _with_effects(
         ("share", "margin"),

@@ -15,4 +15,13 @@ from subsampled_ols.design._submatrix import (
     row_sums,
 )
 from subsampled_ols.design._whitening import Whitening
-from subsampled_ols.design.absorbing._absorb import absorb
+from subsampled_ols.design.absorbing._absorb import absorb, changed_effects, solver_of
+from subsampled_ols.design.absorbing._pruning import at_end
+from subsampled_ols.design.absorbing._sums import (
+    Crossing,
+    LevelSums,
+    Pairs,
+    Weighted,
+    by_size,
+    in_formula_order,
+)

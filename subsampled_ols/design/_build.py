@@ -12,7 +12,7 @@ from subsampled_ols.design._layout import Layout, subtracted
 from subsampled_ols.design._native import NativeSubmatrix, kernel, screens
 from subsampled_ols.design._products import Order, scratch
 from subsampled_ols.design._submatrix import Submatrix, product_of
-from subsampled_ols.formula import Screen, Screened, Subterm, Values, numbers, row_extras
+from subsampled_ols.formula import Design, Screen, Screened, Subterm, Values, numbers, row_extras
 from subsampled_ols.sources import Column, within
 
 _STRIP_ROWS = 32_768
@@ -27,8 +27,17 @@ def build(layout: Layout, values: Values, *, keep: bool = False) -> Submatrix:
         block = _Filler(layout, values.factors).block(0, values.rows.count, None, keep)
         for codes, table in subtracted(layout, values):
             np.subtract(block.dense, table.take(codes, axis=0), out=block.dense)
-    block.weight, block.offset, block.frequency, block.trials = row_extras(values.factors)
+    block.weight, block.offset, block.frequency, block.trials = extras_of(layout.design, values)
     return block
+
+
+def extras_of(design: Design, values: Values) -> tuple[Array | float, ...]:
+    """The fields of ``Observed`` after y. The offset includes a GLM's absorbed effects."""
+    weight, offset, *others = row_extras(values.factors)
+    if design.absorbed is not None and design.absorbed.offsets:
+        effects = design.absorbed.offset(values)
+        offset = effects + offset if np.ndim(offset) else effects
+    return weight, offset, *others
 
 
 def screen_for(layout: Layout, *, gram: bool) -> Screen[Any] | None:

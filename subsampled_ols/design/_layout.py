@@ -99,6 +99,5 @@ class Layout:
 
 def subtracted(layout: Layout, values: Values) -> tuple[tuple[Array, Array], ...]:
     """For each absorbed factor, the rows' codes and what each level explains of the columns."""
-    if (absorbed := layout.design.absorbed) is None or not absorbed.tables:
-        return ()
-    return tuple(zip(absorbed.codes(values.factors), absorbed.tables, strict=True))
+    absorbed = layout.design.absorbed
+    return () if absorbed is None else absorbed.subtracted(values)

@@ -192,6 +192,9 @@ class NativeSubmatrix(Submatrix):
         return Node(Op.GRAM, (_in_slot(weights),), (out,))
 
     def _group_node(self, wanted: Grouped, image: Callable[[Linear], Node]) -> Node | None:
+        if wanted.alone:
+            arrays = wanted.codes, np.zeros((wanted.size, 1))
+            return Node(Op.GROUP, (None, _in_slot(wanted.weights)), arrays)
         op, values = Op.GROUP, Node(Op.COLUMN, count=self._width)
         if wanted.squared is not None:
             if not _fits_tile(wanted.squared):

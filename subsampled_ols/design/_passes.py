@@ -8,9 +8,10 @@ from typing import Self, TypeVar
 import numpy as np
 
 from subsampled_ols._helpers.caching import cached_property
+from subsampled_ols._helpers.linalg import Solution
 from subsampled_ols._helpers.threads import thread_count
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design._build import build, strips
+from subsampled_ols.design._build import build, extras_of, strips
 from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._native import kernel
 from subsampled_ols.design._submatrix import Submatrix
@@ -24,7 +25,6 @@ from subsampled_ols.formula import (
     Values,
     changed,
     evaluate,
-    row_extras,
 )
 from subsampled_ols.sources import Block
 
@@ -60,6 +60,8 @@ class DesignData:
         # For a share of the data, the Gram matrix of each block, from which its error follows.
         self.block_grams: dict[range, list[Array]] = {}
         self.gram: Array | None = None  # if a pass for several responses has summed it already
+        self.solution: Solution | None = None  # of least squares, if that is known too
+        self.fitted: object = None  # an estimate that was found along with the absorbed effects
 
     @classmethod
     def of(cls, learnt: Learnt) -> Self:
@@ -141,4 +143,4 @@ def with_origin(design: Design, block: Block) -> Design:
 def observed_rows(design: Design, values: Values) -> tuple[Array, Observed]:
     """The working X of some rows, and the rest of what is known of them. A lacking y is NaN."""
     x, y = split_matrix(design, values, response=True)
-    return x, Observed(np.full(len(x), np.nan) if y is None else y, *row_extras(values.factors))
+    return x, Observed(np.full(len(x), np.nan) if y is None else y, *extras_of(design, values))

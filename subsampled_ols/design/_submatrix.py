@@ -66,12 +66,16 @@ class Quadratic:
 
 
 class Grouped(NamedTuple):
-    """For each code, Σ w x of the dense columns or, given M as ``squared``, Σ w (M'x)²."""
+    """For each code, Σ w x of the dense columns or, given M as ``squared``, Σ w (M'x)².
+
+    If ``alone``, it is Σ w.
+    """
 
     codes: Array
     size: int
     weights: Any = None
     squared: Linear | None = None
+    alone: bool = False
 
 
 class Swept(NamedTuple):
@@ -199,6 +203,9 @@ class Submatrix:
         )
 
     def _grouped(self, wanted: Grouped) -> Array:
+        if wanted.alone:
+            each = np.broadcast_to(np.asarray(wanted.weights), wanted.codes.shape)
+            return np.bincount(wanted.codes, each, wanted.size)[:, None]
         values = self.dense if wanted.squared is None else np.square(self.times(wanted.squared))
         values = values.reshape(len(values), -1)
         weights = None if wanted.weights is None else np.asarray(wanted.weights)

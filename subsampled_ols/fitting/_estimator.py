@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from subsampled_ols._helpers.types import Array, Named
-from subsampled_ols.design import DesignData
+from subsampled_ols.design import DesignData, absorb
 from subsampled_ols.fitting._estimate import Estimate, RowTerms
 from subsampled_ols.fitting._iteration import Sums, WhitenedRows
 from subsampled_ols.formula import Observed
@@ -69,6 +69,10 @@ class Estimator(ABC):
     def adapted(self, data: DesignData) -> DesignData:
         """The working design that least squares would use, as this estimator needs it."""
         return data
+
+    def absorbing(self, data: DesignData) -> DesignData:
+        """The columns less their projections on the absorbed effects, under the right weights."""
+        return absorb(data)
 
     def population(self, data: DesignData) -> Population:
         """The data as this estimator's sampling methods see them."""

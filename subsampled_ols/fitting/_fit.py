@@ -9,7 +9,7 @@ import numpy as np
 from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.linalg import tall_product, unidentified
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import DesignData, absorb
+from subsampled_ols.design import DesignData
 from subsampled_ols.fitting._estimate import Estimate, RowTerms
 from subsampled_ols.fitting._estimator import Estimator
 from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, WhitenedRows
@@ -120,7 +120,10 @@ class Fit:
             -np.column_stack([estimate.coefficients, estimate.alias_null]), [(0, 2), (0, 0)]
         )
         lines[-2, 0] = 1.0
-        return [table @ lines for table in absorbed.tables]
+        found = [table @ lines for table in absorbed.tables]
+        for table, offsets in zip(found, absorbed.offsets, strict=False):
+            table[:, 0] += offsets
+        return found
 
     @cached_property
     def coefficients(self) -> tuple[Array, Array]:
@@ -214,7 +217,7 @@ def open_design(
         first = evaluate(learnt.design.used, learnt.probed).factors[response.name]
         estimator.require_range(first.floats(), response.name)
     data = estimator.adapted(DesignData.of(learnt))
-    return absorb(data) if data.design.absorbed else data
+    return estimator.absorbing(data) if data.design.absorbed else data
 
 
 def fit_subsample(sample: Subsample, estimator: Estimator) -> SubsampleFit:

@@ -1,16 +1,22 @@
 """Factors whose effects are absorbed: they have levels, but no columns in the design."""
 
-from collections.abc import Collection, Mapping, Sequence
+import operator
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from functools import reduce
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
+from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.tally import combined
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.sources import Block, Codebook, Column
+
+if TYPE_CHECKING:
+    from subsampled_ols.formula.evaluation._evaluate import Values
 
 
 @dataclass
@@ -82,6 +88,9 @@ class Absorbed:
     slack: Sequence[Array] = ()
     noise: Array = field(default_factory=lambda: np.zeros(0))  # the norm of each column's error
     singletons: int = 0
+    separated: int = 0  # rows that a GLM fits exactly, with infinite effects or slopes
+    offsets: Sequence[Array] = ()  # a GLM's effects, beside the working X; its y stays as it is
+    cells: Sequence[Array] = ()  # for each effect, the level of each of ``Values.cells``
     total: float = 0.0  # the sum of squares of y about its mean
     totals: Sequence[float] = ()  # the same for each column of Z; a pickle keeps none
     weight: float = 0.0  # of all rows
@@ -103,5 +112,34 @@ class Absorbed:
         known = (count for names, count in self.redundant if set(names) == among)
         return levels - total + (next(known, total) if len(among) > 1 else 0)
 
-    def codes(self, columns: Mapping[str, Column]) -> list[Array]:
-        return [columns[effect.name].values for effect in self.effects]
+    def codes(self, values: "Values") -> list[Array]:
+        """Each row's level of each effect."""
+        if values.cells is not None:
+            return [levels.take(values.cells) for levels in self.cells]
+        return [values.factors[effect.name].values for effect in self.effects]
+
+    def _by_cell(self, tables: Sequence[Array]) -> Array:
+        parts = (table.take(k, axis=0) for table, k in zip(tables, self.cells, strict=True))
+        return reduce(np.add, parts)
+
+    @cached_property
+    def _cell_table(self) -> Array:
+        return self._by_cell(self.tables)
+
+    @cached_property
+    def _cell_offsets(self) -> Array:
+        return self._by_cell(self.offsets)
+
+    def subtracted(self, values: "Values") -> tuple[tuple[Array, Array], ...]:
+        """Codes of the rows, and for each code what it explains of the columns."""
+        if not self.tables:
+            return ()
+        if values.cells is not None:
+            return ((values.cells, self._cell_table),)
+        return tuple(zip(self.codes(values), self.tables, strict=True))
+
+    def offset(self, values: "Values") -> Array:
+        """What ``offsets`` add to each row's linear predictor."""
+        if values.cells is not None:
+            return self._cell_offsets.take(values.cells)
+        return reduce(operator.iadd, map(np.take, self.offsets, self.codes(values)))

@@ -49,13 +49,13 @@ class EffectsOfRows:
     """What the absorbed effects add to a prediction; NaN where the data do not determine it."""
 
     def __init__(self, fit: Fit) -> None:
-        self._absorbed = replace(cast(Absorbed, fit.design.absorbed), tables=())
+        self._absorbed = replace(cast(Absorbed, fit.design.absorbed), tables=(), offsets=())
         self._tables, self._null = fit.effects, fit.estimate.alias_null
         self._noise = self._absorbed.noise[:-1] @ np.abs(self._null)
 
     def __call__(self, values: Values, rows: Array | None) -> Array:
         """``rows`` is the design without the effects, if some columns are aliased."""
-        codes = self._absorbed.codes(values.factors)
+        codes = self._absorbed.codes(values)
         found = reduce(np.add, (table[k] for table, k in zip(self._tables, codes, strict=True)))
         slack = sum(each.take(k) for each, k in zip(self._absorbed.slack, codes, strict=True))
         lost = np.abs(slack) > _SLACK

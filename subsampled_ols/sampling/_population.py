@@ -34,7 +34,7 @@ class Population:
         self._distributions: dict[Scheme, Distribution] = {}
         self._edition = data.source.edition
         self._lock = threading.Lock()
-        self._solution: Solution | None = None
+        self._solution = data.solution
 
     def least_squares(self) -> Solution:
         """Least squares on all rows. The first call makes a pass over them."""
@@ -60,7 +60,7 @@ class Population:
 
     def constant_only(self) -> "Population":
         """The same rows, under a model with nothing but an intercept."""
-        design = replace(self.data.design, **CONSTANT_ONLY)
+        design = replace(self.data.design, **CONSTANT_ONLY, absorbed=None)
         return Population(DesignData(design, self.data.rows))
 
     def distribution(self, scheme: Scheme, *, sums: bool = False) -> Distribution:

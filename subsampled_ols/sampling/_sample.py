@@ -91,7 +91,8 @@ class Sample:
 def _described(population: Population) -> dict[str, Any]:
     data = population.data
     response = data.design.response.name if data.design.response else "y"
-    complete = data.n + (data.design.absorbed.singletons if data.design.absorbed else 0)
+    absorbed = data.design.absorbed
+    complete = data.n + (absorbed.singletons + absorbed.separated if absorbed else 0)
     sizes = {"n": data.n, "dropped": max(0, data.source.n_rows - data.source.n_empty - complete)}
     shared = {
         "population": population,

@@ -139,7 +139,8 @@ class Solver:
         ridge = np.where(self._scales[:, 0] > 0, _RIDGE * self._weights, 1.0)
         matrix = sparse.csr_matrix(free @ (self._known - products) @ free)
         definite = sparse.csr_matrix(matrix + sparse.diags(ridge))
-        return matrix, Preconditioners(definite, self._edges)
+        full = 4 * matrix.nnz > len(ridge) ** 2
+        return matrix.toarray() if full else matrix, Preconditioners(definite, self._edges)
 
     def _stages(self, columns: int) -> Iterator[tuple[_Map, _Map, float]]:
         """S as a function, a preconditioner, and the iterations after which the next is cheaper."""
@@ -150,7 +151,7 @@ class Solver:
             yield self._times, jacobi, np.inf
             return
         matrix, choices = self._formed
-        room, step = max(2 * self._pairs, _MOST_CELLS), max(matrix.nnz, 1) * columns
+        room, step = max(2 * self._pairs, _MOST_CELLS), max(matrix.size, 1) * columns
         worth = choices.work / step if (roomy := choices.fill <= room) else np.inf
         if worth > _FEW_ITERATIONS:
             if nearby := choices.nearby(room, _FEW_ITERATIONS * step):
@@ -183,14 +184,23 @@ class Solver:
             previous = np.where(current, current, 1.0)
         return x, not history[-1]
 
-    def _reduced(self, rhs: Array, limits: Array) -> Array:
-        x = np.zeros_like(rhs)
-        for times, precondition, patience in self._stages(rhs.shape[1]):
-            residual = rhs - times(x) if x.any() else rhs
-            step, converged = self._iterate(times, precondition, patience, residual, limits)
-            x += step
+    def _reduced(self, rhs: Array, limits: Array, start: Array | None = None) -> Array:
+        x, limits = (
+            np.zeros_like(rhs) if start is None else start.copy(),
+            np.maximum(limits, 1e-300),
+        )
+        norm = _inverse(self._weights)[:, None] * (self._scales > 0)
+        residual = rhs if start is None else rhs - self._times(x)
+        if not len(left := np.flatnonzero(np.sqrt(_dots(residual, residual * norm)) > limits)):
+            return x
+        for times, precondition, patience in self._stages(len(left)):
+            step, converged = self._iterate(
+                times, precondition, patience, residual.take(left, axis=1), limits[left]
+            )
+            x[:, left] += step
             if converged:
                 return x
+            residual = rhs - times(x)
         raise DataError(
             f"The absorbed effects did not converge in {MOST_ITERATIONS:,} iterations, so there is "
             "no estimate. The factors are too weakly linked, or the weights too uneven. Absorb "
@@ -219,28 +229,51 @@ class Solver:
         found = self._reduced(self._times(probes), limits) - probes
         return dict(enumerate(np.split(found, self._edges[1:-1]), 1))
 
+    def _eliminated(self, first: Array, sums: Sequence[Array]) -> Array:
+        """The right side for S, from the first factor's sums over the roots of its weights."""
+        return np.vstack(sums[1:]) - self._summed(lambda run: run.transposed_times(first[run.rows]))
+
+    def _substituted(self, first: Array, x: Array) -> list[Array]:
+        """A for each factor, from its rows for all but the first. It overwrites ``first``."""
+        if len(self._sizes) == 1:
+            return [first * self._roots]
+        images = ordered_map(lambda run: run.times(x), self._runs)
+        for run, image in zip(self._runs, images, strict=True):
+            first[run.rows] -= image
+        first *= self._roots
+        return [first, *np.split(x, self._edges[1:-1])]
+
+    def project(
+        self, sums: Sequence[Array], limits: Array, start: Array | None = None
+    ) -> tuple[list[Array], Array]:
+        """A for each factor, and by how much the products of Z - DA fall short of Z'WZ.
+
+        The latter is exact for that A, however loose the limits are. ``start`` is a guess at the
+        rows of A for all factors but the first.
+        """
+        first, x = sums[0] * self._roots, np.empty((0, sums[0].shape[1]))
+        explained = first.T @ first
+        if len(sums) > 1:
+            x = self._reduced(rhs := self._eliminated(first, sums), limits, start)
+            half = x.T @ (rhs - self._times(x) / 2)
+            explained += half + half.T
+        return self._substituted(first, x), explained
+
     def solve(self, sums: Sequence[Array], limits: Array) -> tuple[list[Array], list[Array]]:
         """A for each factor, and a random solution of Dv = 0. The factors' ``sums`` are D'WZ.
 
         ``limits`` has the norm that the levels' means may keep in each column of Z - DA. The last
         column of Z is ignored, and that of A is 0.
         """
-        first = sums[0] * self._roots
-        first[:, -1], tables = 0.0, [first]
+        first, x = sums[0] * self._roots, np.empty((0, sums[0].shape[1]))
+        first[:, -1] = 0.0
         if len(sums) > 1:
             # The last column starts from random effects. What it cannot recover is not identified.
-            probe, limit = self._probes(1)
-            rhs = np.vstack(sums[1:]) - self._summed(
-                lambda run: run.transposed_times(first[run.rows])
-            )
+            (probe, limit), rhs = self._probes(1), self._eliminated(first, sums)
             rhs[:, -1:] = self._times(probe)
-            x = self._reduced(rhs, np.maximum(np.append(limits, limit), 1e-300))
+            x = self._reduced(rhs, np.append(limits, limit))
             x[:, -1:] -= probe
-            tables += np.split(x, self._edges[1:-1])
-            images = ordered_map(lambda run: run.times(x), self._runs)
-            for run, image in zip(self._runs, images, strict=True):
-                first[run.rows] -= image
-        first *= self._roots
+        tables = self._substituted(first, x)
         slack = [table[:, -1].copy() for table in tables]
         for table in tables:
             table[:, -1] = 0.0

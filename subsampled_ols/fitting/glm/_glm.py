@@ -28,6 +28,7 @@ from subsampled_ols.fitting._iteration import (
 )
 from subsampled_ols.fitting._least_squares import Bread
 from subsampled_ols.fitting._newton import newton
+from subsampled_ols.fitting.glm._absorbed import absorb_and_fit
 from subsampled_ols.fitting.glm._families import family_and_link
 from subsampled_ols.fitting.glm._likelihood import Likelihood
 from subsampled_ols.fitting.glm._separation import explain_separation
@@ -50,6 +51,7 @@ _BY_DESIGN = 1 / 9  # what scores owe to the design alone, over what they owe to
 class GlmEstimate(Estimate):
     mean_response: float
     dispersion: float = 1.0  # Pearson's estimate, where the scale is taken to be 1
+    expected_information: bool = False  # whether the bread is made of it, whatever the link
 
     def overdispersion(self, cases: float) -> float:
         """Pearson's statistic is noisy where events are rare."""
@@ -100,6 +102,9 @@ class Glm(Likelihood, Smooth):
         counted = design.weighted or not self.counts_events
         return DesignData(design, data.rows, saturable=known and counted and self.scale is None)
 
+    def absorbing(self, data: DesignData) -> DesignData:
+        return absorb_and_fit(self, data)
+
     def population(self, data: DesignData) -> Population:
         return PilotedPopulation(data, self._pilot)
 
@@ -111,7 +116,9 @@ class Glm(Likelihood, Smooth):
             eta = np.maximum(eta, 1e-3 * self.curve.of(mean))
         if self.family == "binomial" and self.link in ("log", "identity"):
             eta = np.minimum(eta, self.curve.of(np.array(1 - 1e-6)))
-        return self.row_terms(observed, eta)[0]
+        terms = self.row_terms(observed, eta)[0]
+        expected = cast(GlmEstimate, estimate).expected_information
+        return terms._replace(curvature=terms.variance) if expected else terms
 
     def nearby_response(
         self, observed: Observed, predictor: Array, spread: float, deviate: float
@@ -139,7 +146,7 @@ class Glm(Likelihood, Smooth):
         # A Gaussian response may lie outside the range of its link.
         return Sums([], np.where(np.abs(eta) < np.inf, eta, 0.0) * observed.weight)
 
-    def _mean_response(self, rows: WhitenedRows) -> _Moments:
+    def mean_response(self, rows: WhitenedRows) -> _Moments:
         zeros = np.zeros_like(rows.base.theta)
         total, cases, weighted, rest, outside = rows.totals(zeros, self._moments).numbers
         if outside:
@@ -176,11 +183,15 @@ class Glm(Likelihood, Smooth):
             f"{'logit' if self.counts_events else 'log'} link if you have not, or fewer terms."
         )
 
-    def _unit(self, rows: WhitenedRows, moments: _Moments, usual: float) -> float:
-        """The loss that one row could gain. ``usual`` is the curvature at the mean."""
+    def _usual_curvature(self, mean: float) -> float:
+        terms = self.row_terms(Observed(np.array([mean])), self.curve.of(np.array([mean])))[0]
+        return float(np.ravel(terms.variance)[0])
+
+    def unit(self, rows: WhitenedRows, moments: _Moments) -> float:
+        """The loss that one row could gain."""
         weight, mean, power = moments.weight / rows.sample.n, moments.mean, self.distribution.power
         if power is None:
-            unit = weight * (min(usual, 1.0) if self.counts_events else mean)
+            unit = weight * (min(self._usual_curvature(mean), 1.0) if self.counts_events else mean)
         elif power:
             unit = weight * mean ** (2 - power)
         else:
@@ -194,15 +205,11 @@ class Glm(Likelihood, Smooth):
 
         If it must be ``firm``, a direction with next to no curvature counts as no convergence.
         """
-        sample, moments = rows.sample, self._mean_response(rows)
+        sample, moments = rows.sample, self.mean_response(rows)
         (total, cases, mean), exact = moments, self.link == self.distribution.canonical
         _require_cases(sample.design, cases, len(rows.base.theta))
-        at_mean = self.row_terms(Observed(np.array([mean])), self.curve.of(np.array([mean])))[0]
-        usual = float(np.ravel(at_mean.variance)[0])
-        starts, unit = (
-            itertools.chain(first, self._starts(rows, mean)),
-            self._unit(rows, moments, usual),
-        )
+        starts = itertools.chain(first, self._starts(rows, mean))
+        usual, unit = self._usual_curvature(mean), self.unit(rows, moments)
         found = newton(rows, self.step_sums, starts, unit, exact=exact or self.observed_information)
         if found is None:
             raise self._no_convergence()
@@ -275,6 +282,8 @@ class Glm(Likelihood, Smooth):
     def solve(self, rows: WhitenedRows) -> Estimate:
         """All the rows of large data start from the pilot's fit, which saves most of the passes."""
         sample, population = rows.sample, rows.sample.population
+        if isinstance(rows, StreamedRows) and rows.data.fitted:
+            return self._with_effects(rows.data)
         if isinstance(rows, StreamedRows) and rows.start is not None:
             # A start far along a separating direction would hide it, so such data start afresh.
             with suppress(_TooFewRowsError):
@@ -289,6 +298,15 @@ class Glm(Likelihood, Smooth):
             pilot = cast(PilotedPopulation, population).pilot(False)
             return self._fit(rows, rows.exact.upper @ np.asarray(pilot.coefficients))
         return self._fit(rows)
+
+    def _with_effects(self, data: DesignData) -> Estimate:
+        """As in fixest, the errors rest on the expected information."""
+        estimate, moments, pearson = cast(tuple[Estimate, _Moments, float], data.fitted)
+        rank = estimate.rank + data.design.absorbed_rank
+        _require_cases(data.design, moments.cases, rank)
+        at = partial(totals_at, data, estimate.coefficients)
+        found = self._scaled(estimate, data.design, moments, pearson, moments.cases - rank, at)
+        return replace(cast(GlmEstimate, found), expected_information=True)
 
     def _check_block(self, block: Submatrix) -> bool:
         self.require_range(block.response)
@@ -309,7 +327,7 @@ class Glm(Likelihood, Smooth):
         weight = sample.draw.weight * sample.prior
         self.require_range(sample.y)
         if np.ptp(sample.y) == 0:
-            self._mean_response(StreamedRows(population))
+            self.mean_response(StreamedRows(population))
         mean = float(np.average(sample.y, weights=weight))
         shrunk = replace(sample, y=sample.y + _SHRINKAGE * (mean - sample.y))
         estimate = self._fit(HeldRows(shrunk))

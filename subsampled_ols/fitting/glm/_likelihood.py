@@ -44,6 +44,19 @@ class Likelihood:
         """Whether the curvature is the observed one, and not its expectation."""
         return self.link in self.distribution.convex
 
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether the linear predictor is free of the response's units."""
+        return link_power(self.link) is None
+
+    @property
+    def ends(self) -> dict[float, float]:
+        """The responses that a mean reaches only in the limit, and the sign of η on the way."""
+        allows = self.distribution.allows
+        if not self.is_logarithmic or not allows(0.0, 0.0) or allows(-1.0, 0.0):
+            return {}
+        return {0.0: -1.0, 1.0: 1.0} if self.counts_events and self.link != "log" else {0.0: -1.0}
+
     def mean(self, predictor: Array) -> Array:
         return self.curve.mean(np.clip(predictor, *self.curve.bounds))
 

@@ -94,6 +94,8 @@ def _times(left: Array, right: Array) -> Array:
 class Values:
     """Each factor's value on a block. Products, and copies of complete rows, are made on demand."""
 
+    cells: Array | None = None  # each complete row's, if they stand in for the absorbed factors
+
     def __init__(
         self,
         rows: Rows,

@@ -3,18 +3,20 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
 from subsampled_ols._helpers.messages import counted, warn
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError, DataWarning, _TooFewRowsError
+from subsampled_ols.formula._absorbed import Effect
 from subsampled_ols.formula._design import columns_of
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula.evaluation._comparisons import check_labels, count_labels
 from subsampled_ols.formula.evaluation._evaluate import (
     RowCounts,
+    Rows,
     Values,
     evaluate,
 )
@@ -35,9 +37,27 @@ class _Counted(NamedTuple, Generic[T]):
     results: list[T]  # one, if any row is complete
 
 
+class _Known(NamedTuple):
+    """What earlier passes have shown of the rows."""
+
+    dropped: Array | None  # the positions of all that are not used, for data in memory
+    left_out: Array | None  # those of complete rows that a model cannot use
+    cells: Array | None  # for each row that is used, its combination of the absorbed levels
+
+    def values(self, factors: Sequence[Factor], block: Block) -> Values:
+        values = evaluate(factors, block, self.dropped)
+        if self.dropped is None and self.left_out is not None:
+            if len(more := within(self.left_out, block.start, block.size)):
+                return evaluate(factors, block, block.start + np.union1d(values.rows.dropped, more))
+        elif self.dropped is not None and self.cells is not None:
+            first = block.start - self.dropped.searchsorted(block.start)
+            values.cells = self.cells[first : first + values.rows.count].astype(np.intp)
+        return values
+
+
 def _on_block(
     factors: Sequence[Factor],
-    known: Array | None,
+    known: _Known,
     listed: bool,
     first: bool,
     watched: Array | None,
@@ -45,8 +65,8 @@ def _on_block(
     screen: Screen[T] | None,
     block: Block,
 ) -> _Counted[T]:
-    found = screened(factors, block, screen) if screen and known is None else None
-    values, result = found or (evaluate(factors, block, known), None)
+    found = screened(factors, block, screen) if screen and known.dropped is None else None
+    values, result = found or (known.values(factors, block), None)
     if first:
         values.counts.labels = count_labels(factors, block)
     dropped = [block.start + values.rows.dropped] if listed else []
@@ -91,7 +111,7 @@ class CompleteRows:
         self.source, self.factors, self.missing = source, factors, missing
         self.columns = columns_of(factors) or list(source.names[:1])  # a pass must read one
         self.count: int | None = None  # known after the first pass
-        self._dropped: Array | None = None  # likewise, for data in memory
+        self._known, self._checked = _Known(None, None, None), False
         self._skipping = skipping(source, factors)
         self._watched: Array | None = None
         self._seen: list[tuple[Array, Block]] = []
@@ -118,22 +138,56 @@ class CompleteRows:
         same = np.array_equal(held, positions)
         return block if same else block.take(np.flatnonzero(np.isin(held, positions)))
 
-    def with_factors(self, factors: list[Factor], fewer: int = 0) -> Self:
-        """The same rows under other factors of their columns, which leave out ``fewer`` more."""
+    def with_factors(self, factors: list[Factor]) -> Self:
+        """The same rows under other factors of their columns."""
         other = copy.copy(self)
         other.factors = factors
-        if fewer:
-            other.count, other._dropped = self.total() - fewer, None
+        return other
+
+    def recounted(self, factors: list[Factor]) -> Self:
+        """Under factors that leave out more rows. The next pass counts them, without a warning."""
+        other = self.with_factors(factors)
+        other.count, other._known, other._checked = None, _Known(None, self.left_out, None), True
+        return other
+
+    @property
+    def left_out(self) -> Array | None:
+        return self._known.left_out
+
+    @property
+    def cells(self) -> Array | None:
+        return self._known.cells
+
+    def without(self, positions: Array) -> Self:
+        """The same rows but for some complete ones."""
+        other = self.recounted(self.factors)
+        left_out = positions if self.left_out is None else np.union1d(self.left_out, positions)
+        other._known, other._seen = _Known(None, left_out, None), []
+        return other
+
+    def in_cells(self, cells: Array, kept: Array | None = None) -> Self:
+        """For data in memory. Later passes get each row's cell, and no absorbed factors.
+
+        ``kept`` marks the cells whose rows stay.
+        """
+        other, dropped = copy.copy(self), cast(Array, self._known.dropped)
+        if kept is not None:
+            stays = kept.take(cells)
+            gone = Rows(0, len(cells), dropped).positions(np.flatnonzero(~stays))
+            cells, dropped = cells[stays], np.sort(np.append(dropped, gone), kind="stable")
+        other.count, other._known = len(cells), _Known(dropped, self.left_out, cells)
         return other
 
     def seen_by(self, factors: list[Factor]) -> "CompleteRows":
         """The same rows, for some of the factors, which are known to leave out no fewer."""
         other = CompleteRows(self.source, factors, self.missing)
-        other.count, other._dropped, other._seen = self.count, self._dropped, self._seen
+        other.count, other._known, other._seen = self.count, self._known, self._seen
         return other
 
     def to_read(self) -> tuple[list[Factor], Source]:
         """The factors and the source for a pass that needs no row outside the subset."""
+        if self.cells is not None:
+            return [k for k in self.factors if not isinstance(k, Effect)], self.source
         if self._skipping is None:
             return self.factors, self.source
         return self._skipping.factors(self.factors), self._skipping.source
@@ -155,10 +209,10 @@ class CompleteRows:
         """
         factors, source = self.to_read()
         columns = list(dict.fromkeys([*self.columns, *columns_of(factors), *also]))
-        listed, first = self.source.resident and self._dropped is None, self.count is None
-        screen = None if self._skipping else screen
+        listed, first = self.source.resident and self._known.dropped is None, self.count is None
+        screen = None if self._skipping or self.left_out is not None else screen
         job = partial(
-            _on_block, factors, self._dropped, listed, first, self._watched, function, screen
+            _on_block, factors, self._known, listed, first, self._watched, function, screen
         )
         combine = merge and partial(_merged, merge)
         total, dropped, watched, seen = RowCounts(), [np.empty(0, np.intp)], [], 0
@@ -175,7 +229,7 @@ class CompleteRows:
             total.labels = self._skipping.labels(self.factors, total.labels)
         self._check(total)
         if listed:
-            self._dropped = np.concatenate(dropped)
+            self._known = self._known._replace(dropped=np.concatenate(dropped))
 
     def total(self) -> int:
         """Their number, from a pass of its own if none has been made."""
@@ -188,6 +242,14 @@ class CompleteRows:
         if self.count is not None:
             if counts.complete != self.count:
                 raise changed()
+            return
+        if self._checked and not counts.complete:
+            raise _TooFewRowsError(
+                "No row is left once those that the absorbed effects and the predictors fit "
+                "exactly are dropped. Use fewer terms, or absorb coarser factors."
+            )
+        if self._checked:
+            self.count = counts.complete
             return
         check_labels(self.factors, counts.labels)
         if (

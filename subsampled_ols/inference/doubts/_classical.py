@@ -69,6 +69,8 @@ def _blocks(fit: Fit) -> Iterator[Block]:
     if not (whole or _is_cheap(fit.design, n)):
         return
     positions = data.positions() if whole else _chosen(data)
+    if data.rows.left_out is not None:
+        positions = np.setdiff1d(positions, data.rows.left_out)
     if source.resident and (whole or not data.rows.holds_rows):
         runs = np.split(positions, range(size, len(positions), size))
         yield from (source.take(run, data.rows.columns) for run in runs)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import cast
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from subsampled_ols._helpers.tally import Tally, add_tallies, combined, compact
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import Grouped, Layout, Linear, build
 from subsampled_ols.fitting import Fit
-from subsampled_ols.formula import Effect, Values
+from subsampled_ols.formula import Absorbed, Effect, Values
 from subsampled_ols.inference.influences._base import Grouping, effective
 from subsampled_ols.inference.influences._blocks import BlockFit
 from subsampled_ols.sampling import Groups, Labels
@@ -103,9 +104,10 @@ class _Job:
                 pairs = combined([keys.take(places), cell], sizes)
                 sums = np.broadcast_arrays(swept.rows[0] * z, swept.rows[1] * z * z)
                 found.append(Tally.of(pairs, np.array(sums).T, math.prod(sizes)))
-            for effect in self._effects(grouping):
-                levels = values.factors[effect.name].values
-                found.append(_clusters_of_levels(levels, keys.take(places), [effect.size, size]))
+            if self._effects(grouping):
+                found += _nesting(
+                    cast(Absorbed, layout.design.absorbed), values, keys, places, size
+                )
         return found
 
     def finish(self, tallies: Iterator[Tally]) -> Iterator[ClusterSums]:
@@ -116,6 +118,24 @@ class _Job:
             size, effects = self.codes.size(grouping), self._effects(grouping)
             nested = [k for k in effects if np.diff(next(tallies).totals()[0] // size).all()]
             yield ClusterSums(keys, dense, shares, cells, self.rows.linear, nested)
+
+
+def _nesting(
+    absorbed: Absorbed, values: Values, keys: Array, places: Array, size: int
+) -> list[Tally]:
+    """For each effect, enough pairs of a level and a cluster to tell whether it is nested."""
+    codes = None
+    if (cells := values.cells) is not None:  # one row of each cell will do, unless others differ
+        last = np.full(len(absorbed.cells[0]), -1)
+        last[cells] = places
+        differs, seen = last.take(cells) != places, np.flatnonzero(last >= 0)
+        cells, places = np.append(seen, cells[differs]), np.append(last[seen], places[differs])
+        codes = [levels.take(cells) for levels in absorbed.cells]
+    pairs, clusters = (
+        zip(absorbed.effects, codes or absorbed.codes(values), strict=True),
+        keys.take(places),
+    )
+    return [_clusters_of_levels(levels, clusters, [effect.size, size]) for effect, levels in pairs]
 
 
 def _clusters_of_levels(levels: Array, clusters: Array, sizes: list[int]) -> Tally:
