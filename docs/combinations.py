@@ -28,9 +28,11 @@ OPTIONS = {
     "`cluster`, in one way or two": {"cluster", "two-way"},
     "`CR3`": {"CR3"},
     "`CR3` in two ways": {"CR3", "two-way"},
+    "`HAC`, `DK`": {"HAC", "DK"},
+    "`wild_bootstrap`": {"wild_bootstrap"},
     '`target="full"`': {"target='full'"},
 }
-EFFECTS = {"Absorbed effects": {"effects"}}
+EFFECTS = {"Absorbed effects": {"effects"}, "Instruments": {"instruments"}}
 RESIDUALS = {"`residual_aware`": {"sample", "residual_aware", "picked by residuals"}}
 
 

@@ -31,6 +31,7 @@ from subsampled_ols.models import (
 from subsampled_ols.planning import SamplePlan, plan_sample
 from subsampled_ols.results import (
     SubsampledGLMResults,
+    SubsampledIVResults,
     SubsampledMultiResults,
     SubsampledOLSResults,
     SubsampledQuantRegResults,
@@ -54,6 +55,7 @@ __all__ = [
     "SamplePlan",
     "SubsampledGLM",
     "SubsampledGLMResults",
+    "SubsampledIVResults",
     "SubsampledMultiResults",
     "SubsampledOLS",
     "SubsampledOLSError",

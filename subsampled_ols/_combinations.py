@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from subsampled_ols.errors import DataError, FormulaError, OptionError
-from subsampled_ols.formula import split_effects
+from subsampled_ols.formula import split_formula
 
 
 class Refusal(NamedTuple):
@@ -18,47 +18,75 @@ class Refusal(NamedTuple):
     second: tuple[str, ...]
     message: str
     error: type[Exception] = OptionError
-    unless: str = ""
+    unless: tuple[str, ...] = ()
+    only_with: tuple[str, ...] = ()  # a third group, if any of that is needed too
 
 
 def _with_effects(features: tuple[str, ...], what: str, instead: str = "") -> Refusal:
     message = (
-        f"Absorbed effects ('|') are for the exact least squares fit, not for {what}. {instead}"
+        f"Absorbed effects ('|') are not available for {what}. {instead}"
         "If the factors have at most some hundreds of levels, write them as terms in place of '|', "
         "as in '+ {dummies}'."
     )
     return Refusal(("effects",), features, message, FormulaError)
 
 
-def _without_leverage(features: tuple[str, ...], nearest: str) -> Refusal:
-    message = (
-        "cov_type={feature!r} is not available with absorbed effects, whose leverages are not "
-        f"computed. Use cov_type={nearest!r}, or write the factors as terms, as in '+ C(g)'."
-    )
-    return Refusal(("effects",), features, message)
-
-
+SERIAL = ("HAC", "hac-panel", "hac-groupsum", "DK")  # the covariances over time
 _PLANS = ("plan", "whole clusters")
 REFUSALS = [
     _with_effects(("Quantile",), "a quantile", "For the mean use smols. "),
-    _with_effects(("nonlinear",), "this estimator", "Use smols or smglm. ")._replace(unless="GLM"),
-    _with_effects(_PLANS, "a plan"),
-    _with_effects(
-        ("share", "margin"),
-        "fraction= or margin=",
-        "Leave that option out: the exact fit streams the data in little memory. ",
+    _with_effects(("nonlinear",), "this estimator", "Use smols or smglm. ")._replace(
+        unless=("GLM",)
     ),
+    _with_effects(("GLM",), "a GLM on a plan", "smols works there. ")._replace(only_with=_PLANS),
     _with_effects(
         ("sample",), "a sample", "Leave out method=, r= and the other options of sampling. "
     ),
     Refusal(
-        ("effects",),
-        ("target='full'",),
-        "With absorbed effects the fit is exact, so target='ols' or 'full' has no error to "
-        "describe. Leave target out.",
+        ("instruments",),
+        ("nonlinear",),
+        "Instruments are for least squares. Use smols, which is valid for a yes-or-no response "
+        "too, or add the first stage's residual to the model as a term.",
+        FormulaError,
     ),
-    _without_leverage(("HC2", "HC3", "population", "asymptotic"), "HC1"),
-    _without_leverage(("CR3",), "cluster"),
+    Refusal(
+        ("instruments",),
+        ("sample",),
+        "With the response at hand a fit with instruments is exact. Leave out method=, r= and the "
+        "other options of sampling. fraction= and plans work.",
+    ),
+    Refusal(
+        ("effects", "instruments"),
+        ("target='full'",),
+        "With absorbed effects or instruments the fit is exact, so target='ols' or 'full' has no "
+        "error to describe. Leave target out.",
+        unless=("share", *_PLANS),
+    ),
+    Refusal(
+        ("instruments",),
+        ("HC2", "HC3", "population", "asymptotic", "CR3"),
+        "cov_type={feature!r} is not available with instruments, for which a row has no one "
+        "leverage. Use cov_type='HC1', or 'cluster' with groups=.",
+        unless=_PLANS,
+    ),
+    Refusal(
+        ("sample", "share", *_PLANS),
+        SERIAL,
+        "cov_type={feature!r} needs every row and its neighbours in time, which a sample lacks. "
+        "Fit with method='FULL', and without r=, fraction= or margin=.",
+    ),
+    Refusal(
+        ("refined",),
+        SERIAL,
+        "cov_type={feature!r} needs the exact fit. Use method='FULL' in place of refine=True.",
+    ),
+    Refusal(
+        ("effects",),
+        ("HC2", "HC3", "population", "asymptotic"),
+        "cov_type={feature!r} is not available with absorbed effects, whose leverages are not "
+        "computed. Use cov_type='HC1', or write the factors as terms, as in '+ C(g)'.",
+        unless=_PLANS,
+    ),
     Refusal(
         _PLANS,
         ("refined",),
@@ -88,7 +116,7 @@ REFUSALS = [
         ("target='full'",),
         "FULL is the full-data estimate itself, so target='ols' or 'full' has no error to "
         "describe. Use target='beta0', or a sampling method.",
-        unless="share",
+        unless=("share",),
     ),
     Refusal(
         ("margin",),
@@ -113,7 +141,7 @@ REFUSALS = [
         ("proxy",),
         ("nonrobust",),
         "cov_type='nonrobust' cannot allow for a proxy. Leave cov_type out.",
-        unless="whole clusters",
+        unless=("whole clusters",),
     ),
     Refusal(
         ("Quantile",),
@@ -128,6 +156,18 @@ REFUSALS = [
         "residual_aware and by a GLM's method='auto'. Leave cov_type out.",
     ),
     Refusal(
+        ("wild_bootstrap",),
+        ("nonlinear", "instruments"),
+        "wild_bootstrap is for least squares without instruments. For a GLM or a quantile with few "
+        "clusters, use cov_type='CR3'.",
+    ),
+    Refusal(
+        ("wild_bootstrap",),
+        ("sample", "share", "refined", *_PLANS),
+        "wild_bootstrap needs the exact fit to all rows. Fit with method='FULL' and without "
+        "fraction=, margin= or refine=, or use cov_type='CR3'.",
+    ),
+    Refusal(
         ("CR3",),
         ("two-way",),
         "CR3 takes one grouping. For two-way clusters use cov_type='cluster'.",
@@ -139,19 +179,17 @@ def refusal_of(features: Collection[str | None]) -> Refusal | None:
     """The first that applies, if any does."""
     given = set(features)
     for refusal in REFUSALS:
-        if (
-            given & set(refusal.first)
-            and given & set(refusal.second)
-            and refusal.unless not in given
-        ):
+        groups = filter(None, [refusal.first, refusal.second, refusal.only_with])
+        if all(map(given.intersection, groups)) and given.isdisjoint(refusal.unless):
             return refusal
     return None
 
 
 def require_supported(features: Collection[str | None], formula: str | None = None) -> None:
-    """A formula adds the feature "effects" if it absorbs any."""
-    effects = split_effects(formula if isinstance(formula, str) else "")[1]
-    if refusal := refusal_of([*features, *(["effects"] if effects else [])]):
+    """A formula adds the features "effects" and "instruments", if it has them."""
+    _, effects, instrumented, _ = split_formula(formula if isinstance(formula, str) else "")
+    own = {"effects": effects, "instruments": instrumented}
+    if refusal := refusal_of([*features, *filter(own.get, own)]):
         feature = next(name for name in refusal.second if name in features)
         dummies = ":".join(f"C({code})" for code in (effects[0] if effects else ["g"]))
         raise refusal.error(refusal.message.format(feature=feature, dummies=dummies))

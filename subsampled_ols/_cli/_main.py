@@ -39,6 +39,8 @@ def _with_model(options: dict[str, Any]) -> dict[str, Any]:
         raise OptionError("--family and --q ask for different models. Give one of them.")
     if "link" in options:
         options["family"] = options["family"], options.pop("link")
+    if over_time := _taken(options, "maxlags", "time", "unit"):
+        options["cov_kwds"] = over_time
     if "proxy" in options:
         options["proxy"] = _proxies(options["proxy"])
     return options

@@ -4,6 +4,7 @@ from subsampled_ols.design._arrays import from_arrays, new_rows
 from subsampled_ols.design._build import build, screen_for, strips
 from subsampled_ols.design._layout import Layout
 from subsampled_ols.design._native import kernel
+from subsampled_ols.design._parts import Combination, part_of, regressors_of
 from subsampled_ols.design._passes import DesignData, observed_rows
 from subsampled_ols.design._stacked import stacked, unstacked
 from subsampled_ols.design._submatrix import (

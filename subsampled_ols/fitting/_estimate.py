@@ -33,7 +33,7 @@ class Estimate:
     model_based: Array | None = None  # the covariance over the scale if the model holds, if not I
     cautions: Sequence[str] = ()  # warnings that stay with the estimate
     doubts: Sequence[str] = ()  # milder ones, which only the summary shows
-    projection: Array | None = None  # (p, p) s = projection'x, where s is not x itself
+    projection: Array | None = None  # s = projection'x, for x with any excluded instruments
     frequency: float | None = None  # the sum of the frequency weights, if there are any
     separation: str = ""  # why the directions in ``sample_null`` have no finite estimate
 

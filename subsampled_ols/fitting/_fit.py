@@ -8,14 +8,17 @@ import numpy as np
 
 from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.linalg import tall_product, unidentified
+from subsampled_ols._helpers.messages import listing
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData
+from subsampled_ols.errors import _TooFewRowsError
 from subsampled_ols.fitting._estimate import Estimate, RowTerms
 from subsampled_ols.fitting._estimator import Estimator
 from subsampled_ols.fitting._iteration import HeldRows, StreamedRows, WhitenedRows
 from subsampled_ols.fitting._least_squares import weighted_leverage
 from subsampled_ols.fitting.refining._refine import Refinement, Refiner, pays
 from subsampled_ols.formula import (
+    INSTRUMENTS,
     AllRows,
     Design,
     LeftSide,
@@ -45,6 +48,12 @@ class Fit:
         return self.sample.design
 
     @property
+    def scored_design(self) -> Design:
+        """That from which the scores are made. It ends in any excluded instruments."""
+        population = self.sample.population
+        return population.data.design if population and self.design.instruments else self.design
+
+    @property
     def selection(self) -> tuple[str, ...]:
         """The stages by which its rows were chosen and used."""
         return self.sample.selection
@@ -59,6 +68,7 @@ class Fit:
         """Its words in the table of what cannot be combined."""
         flags = {
             "effects": self.design.effects,
+            "instruments": self.design.instruments,
             "picked by residuals": self.sample.scheme.residual_aware,
         }
         return {*self.estimator.features, *self.selection, *filter(flags.get, flags)}
@@ -185,7 +195,8 @@ class SubsampleFit(Fit):
     ) -> Self:
         if whitened is None:
             whitened = tall_product(sample.x, estimate.score_root)
-        terms = estimator.terms(sample.observed, sample.x @ estimate.lines(), estimate)
+        regressors = sample.x[:, : sample.design.p]
+        terms = estimator.terms(sample.observed, regressors @ estimate.lines(), estimate)
         weight = sample.draw.weight * leverage_weight(estimator, terms)
         leverage = weighted_leverage(whitened, weight)
         influence = Influence.of(whitened, terms, leverage, estimate.scale, sample.frequency)
@@ -217,7 +228,20 @@ def open_design(
         first = evaluate(learnt.design.used, learnt.probed).factors[response.name]
         estimator.require_range(first.floats(), response.name)
     data = estimator.adapted(DesignData.of(learnt))
-    return estimator.absorbing(data) if data.design.absorbed else data
+    try:
+        return estimator.absorbing(data) if data.design.absorbed else data
+    except _TooFewRowsError as error:
+        raise _TooFewRowsError(f"{error}{hint_of_instruments(data.design)}") from None
+
+
+def hint_of_instruments(design: Design) -> str:
+    """R lists the exogenous terms again after '|', among the instruments."""
+    if not (both := [effect.label for effect in design.effects if effect.label in design.terms]):
+        return ""
+    return (
+        f" {listing(both)} is on both sides of '|', after which factors are absorbed. If you "
+        f"meant R's 'y ~ d + x | z + x', the syntax differs here. {INSTRUMENTS}"
+    )
 
 
 def fit_subsample(sample: Subsample, estimator: Estimator) -> SubsampleFit:

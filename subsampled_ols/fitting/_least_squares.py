@@ -16,6 +16,7 @@ from subsampled_ols._helpers.linalg import (
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
 from subsampled_ols.fitting._estimate import Estimate
+from subsampled_ols.fitting._two_stage import Stages
 from subsampled_ols.sampling import Census, Subsample
 
 _FEWEST_SINGLE = 800  # columns
@@ -84,6 +85,8 @@ def _variance_by_row(squares: Array, weight: Array, kept: Array) -> float:
 
 def of_census(census: Census) -> Estimate:
     """The factored matrix has y and, unless the design is known to span one, a constant."""
+    if census.design.instruments:
+        return Stages(census.all_rows("FULL")).estimate()
     solution, n = census.all_rows("FULL").least_squares(), census.n
     theta, rss = solution.rotated[:, 0], max(solution.leftover[0, 0], 0.0)
     ones: Array | None

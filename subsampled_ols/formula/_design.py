@@ -1,8 +1,8 @@
 """The design: a plain-data description of the matrix that is never built whole."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,13 @@ from subsampled_ols.formula._absorbed import Absorbed, Effect
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula._patsy import Subterm
 from subsampled_ols.formula._specification import WEIGHTS
+
+
+class Instruments(NamedTuple):
+    """Names of columns. In the design that the data are read by, the excluded ones stand last."""
+
+    endogenous: Sequence[str]
+    excluded: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -32,9 +39,11 @@ class Design:
     constant: Array | None  # coefficients that give a column of ones, where they are known
     shift: Array
     response_shift: float
-    extras: dict[str, Factor] = field(default_factory=dict)  # by role, as in ``Extras``
+    # By role, as in ``Extras``. Any other role only says which rows are complete.
+    extras: dict[str, Factor] = field(default_factory=dict)
     event: str | None = None  # the level of a categorical response that counts as 1
     absorbed: Absorbed | None = None
+    instruments: Instruments | None = None
 
     @property
     def p(self) -> int:
@@ -58,6 +67,11 @@ class Design:
     @property
     def effects(self) -> list[Effect]:
         return self.absorbed.effects if self.absorbed else []
+
+    @property
+    def partialled(self) -> bool:
+        """Whether effects were absorbed from a plan's predictors, so that none was estimated."""
+        return any(role.startswith("| ") for role in self.extras)
 
     @property
     def absorbed_rank(self) -> int:

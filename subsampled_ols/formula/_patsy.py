@@ -48,6 +48,27 @@ def operator_place(node: Node) -> int:
     return int(node.token.origin.start)
 
 
+class Indicators:
+    """The contrast of ``i()``: a dummy for every level but the references, whatever else is there.
+
+    Without a reference, the first level is left out only if another term stands for it.
+    """
+
+    def __init__(self, *references: Any) -> None:
+        listed = (k if isinstance(k, list | tuple | set | range) else [k] for k in references)
+        self.references = [level for each in listed for level in each if level is not None]
+
+    def _without(self, levels: Sequence[Hashable], references: Sequence[Hashable]) -> Any:
+        kept = [place for place, level in enumerate(levels) if level not in references]
+        return patsy.ContrastMatrix(np.eye(len(levels))[:, kept], [f"::{levels[k]}" for k in kept])
+
+    def code_with_intercept(self, levels: Sequence[Hashable]) -> Any:
+        return self._without(levels, self.references)
+
+    def code_without_intercept(self, levels: Sequence[Hashable]) -> Any:
+        return self._without(levels, self.references or levels[:1])
+
+
 @dataclass(frozen=True)
 class Coding:
     """What a call of ``C()`` asked for."""

@@ -97,6 +97,7 @@ BUILTINS: dict[str, Any] = {
     "np": np,
     "pd": pd,
     "factor": _patsy.BUILTINS["C"],
+    "Indicators": _patsy.Indicators,
     "center": _patsy.stateful(Center),
     "standardize": _patsy.stateful(Standardize),
     "scale": _patsy.stateful(Standardize),

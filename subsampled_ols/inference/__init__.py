@@ -1,14 +1,23 @@
 """Covariances, tests, doubts and sample size, for any estimator and way of choosing rows."""
 
+from subsampled_ols.inference._bootstrap import Replicates
 from subsampled_ols.inference._covariances import degrees_of_freedom
 from subsampled_ols.inference._delta import Tangent, tangent
 from subsampled_ols.inference._infer import infer, inference_of, selection_of, warn_of_rank
 from subsampled_ols.inference._inference import Inference
+from subsampled_ols.inference._instruments import (
+    WEAK,
+    InstrumentChecks,
+    ReducedForm,
+    Test,
+    anderson_rubin,
+)
 from subsampled_ols.inference._options import InferenceOptions, analyse, answer
 from subsampled_ols.inference._records import (
     CLUSTERED,
     Covariance,
     Deletions,
+    Periods,
     PopulationMeat,
     Request,
     features_of,

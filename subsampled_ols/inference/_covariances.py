@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from subsampled_ols._combinations import SERIAL
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import _TooFewRowsError
 from subsampled_ols.inference._records import ROBUST, Covariance, Request
 from subsampled_ols.inference.influences._base import ClusterProducts, Influences, effective
+from subsampled_ols.inference.serial._covariance import over_time
 
 
 def sandwich(influences: Influences, kind: str, request: Request) -> Covariance:
@@ -34,12 +36,13 @@ def over_ways(parts: Sequence[Array]) -> Array:
 def cluster_sum(
     influences: Influences, meats: Sequence[ClusterProducts], request: Request
 ) -> Array:
-    """With the small-sample factors of Stata or, for absorbed effects, of fixest."""
+    """With the small-sample factors of Stata or, for effects and instruments, of fixest."""
     fit, draws = influences.fit, influences.draws
     counts, taken = [_require_several(meat.clusters) for meat in meats], len(fit.estimate.theta)
     if absorbed := fit.design.absorbed:
-        nested = {effect.name for meat in meats for effect in meat.nested}
-        counts, taken = [min(counts)] * len(counts), taken + absorbed.rank_beyond(nested)
+        taken += absorbed.rank_beyond({effect.name for meat in meats for effect in meat.nested})
+    if absorbed or fit.design.instruments:
+        counts = [min(counts)] * len(counts)
     if not request.use_correction:
         return over_ways([meat.products for meat in meats])
     factors = [count / (count - 1) * (draws - 1) / (draws - taken) for count in counts]
@@ -64,7 +67,9 @@ def jackknife(influences: Influences, kind: str, request: Request) -> Covariance
     """CR3, from the estimates without each cluster."""
     steps, shares = influences.leave_out(request.clusters[0])
     count = _require_several(len(steps))
-    return Covariance(kind, spread_of(steps), None, count, effective(shares))
+    return Covariance(
+        kind, spread_of(steps), None, count, effective(shares), approximate=influences.approximate
+    )
 
 
 def degrees_of_freedom(steps: Array, loadings: Array) -> Array:
@@ -79,4 +84,5 @@ COVARIANCES: dict[str, Callable[[Influences, str, Request], Covariance]] = {
     **dict.fromkeys([*ROBUST, "nonrobust"], sandwich),
     "cluster": clustered,
     "CR3": jackknife,
+    **dict.fromkeys(SERIAL, over_time),
 }

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from subsampled_ols.formula import Design
 from subsampled_ols.inference._records import CLUSTERED, Covariance, Request
 from subsampled_ols.inference._reference import Reference
 from subsampled_ols.inference.influences._base import Influences
+
+if TYPE_CHECKING:
+    from subsampled_ols.inference._instruments import InstrumentChecks
 
 
 class Severe(str):
@@ -93,6 +97,7 @@ class Inference:
     request: Request
     covariance: Covariance
     uncorrected: "Inference | None" = None  # that of the same fit without its proxy
+    instruments: "InstrumentChecks | None" = None
 
     @property
     def fit(self) -> Fit:
@@ -124,7 +129,8 @@ class Inference:
 
     @cached_property
     def doubts(self) -> list[str]:
-        return list(self.selection.doubts(self))
+        weak = self.instruments.doubts() if self.instruments else ()
+        return [*map(Severe, weak), *self.selection.doubts(self)]
 
     @cached_property
     def all_doubts(self) -> list[str]:
@@ -153,6 +159,7 @@ class Inference:
         return self.selection.second_covariance(self, loadings)
 
     def variances(self, loadings: Array) -> Array:
-        """NaN where two-way clustering, which subtracts, leaves a negative one."""
+        """NaN where two-way clustering, or a uniform kernel over time, leaves a negative one."""
         found = variances(loadings, self.covariance.total)
-        return np.where(found > 0, found, np.nan) if len(self.request.clusters) > 1 else found
+        signed = len(self.request.clusters) > 1 or self.covariance.periods
+        return np.where(found > 0, found, np.nan) if signed else found

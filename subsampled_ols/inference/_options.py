@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from subsampled_ols._combinations import SERIAL
 from subsampled_ols._helpers.checks import check_flag
 from subsampled_ols._helpers.messages import choice, nearest, warn
 from subsampled_ols._helpers.types import Named, PerRow
@@ -14,16 +15,14 @@ from subsampled_ols.errors import InferenceWarning, InputTypeError, OptionError
 from subsampled_ols.fitting import Fit
 from subsampled_ols.inference._infer import infer, warn_of_rank
 from subsampled_ols.inference._inference import Inference, Severe
-from subsampled_ols.inference._records import CLUSTERED, ROBUST, Request
+from subsampled_ols.inference._records import CLUSTERED, ROBUST, Request, Serial
+from subsampled_ols.inference.serial._options import OVER_TIME, take_serial
 from subsampled_ols.sources import computed
 
-_CR3 = "'CR3' here. Use 'CR3' with groups= or, if effects are absorbed, 'cluster'"
+_CR3 = "'CR3' here, and needs groups="
 _NEAREST = {
-    **dict.fromkeys(
-        ["hac", "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum"],
-        "Errors that allow for serial correlation are not supported. The nearest is "
-        "cov_type='cluster', with groups= naming each unit or each long stretch of time",
-    ),
+    **dict.fromkeys(["nw", "newey-west", "newey_west", "kernel"], "It is called 'HAC' here"),
+    **dict.fromkeys(["driscoll-kraay", "driscoll_kraay"], "It is called 'DK' here"),
     **dict.fromkeys(["fixed scale", "fixed_scale"], "The nearest is 'nonrobust'"),
     **dict.fromkeys(["robust", "hetero"], "Use 'HC1' or 'HC3'"),
     "iid": "Use 'nonrobust'",
@@ -31,7 +30,8 @@ _NEAREST = {
     "cr2": f"The nearest is {_CR3}",
     "crv3": f"It is called {_CR3}",
 }
-_KINDS = [*ROBUST, "nonrobust", "population", "asymptotic", *CLUSTERED]
+_KINDS = [*ROBUST, "nonrobust", "population", "asymptotic", *CLUSTERED, *SERIAL]
+_OLDER = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}  # statsmodels has both
 _COV_KWDS = ["groups", "use_t", "use_correction", "df_correction"]
 
 
@@ -65,6 +65,7 @@ class InferenceOptions:
     use_t: bool | None
     use_correction: bool | None
     df_correction: bool | None
+    serial: Serial | None = None
 
     @classmethod
     def check(
@@ -79,12 +80,17 @@ class InferenceOptions:
             raise InputTypeError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
         if hint := _NEAREST.get(str(cov_type).casefold()):
             raise OptionError(f"cov_type={cov_type!r} is not one of our names. {hint}.")
-        given = dict(cov_kwds or {})
+        given, kind, serial = dict(cov_kwds or {}), None, None
+        if cov_type is not None:
+            kind = choice("cov_type", _OLDER.get(str(cov_type).casefold(), cov_type), _KINDS)
+        if kind in SERIAL:
+            serial, groups = take_serial(kind, given, groups), None
         for key in given:
+            if key in OVER_TIME:
+                raise OptionError(f"cov_kwds[{key!r}] is for cov_type='HAC' or 'DK'. Name one too.")
             if key not in _COV_KWDS:
-                raise OptionError(
-                    f"cov_kwds has no key {key!r} here. {nearest(str(key), _COV_KWDS)}"
-                )
+                close = nearest(str(key), [*_COV_KWDS, *(OVER_TIME if serial else ())])
+                raise OptionError(f"cov_kwds has no key {key!r} here. {close}")
         if groups is not None and "groups" in given:
             raise OptionError("groups was given twice. Pass it alone or in cov_kwds, not both.")
         ways = _ways(given.pop("groups", groups))
@@ -92,20 +98,24 @@ class InferenceOptions:
         flags = {key: check_flag(key, value) for key, value in given.items() if value is not None}
         if target is not None:
             target = choice("target", target, ["beta0", "ols", "full"]).replace("full", "ols")
-        kind = "cluster" if ways else None
-        if cov_type is not None:
-            kind = choice("cov_type", cov_type, _KINDS)
+        kind = kind or ("cluster" if ways else None)
         if ways and kind not in CLUSTERED:
             raise OptionError(
                 f"groups= has no effect with cov_type={cov_type!r}. Use cov_type='cluster' or "
                 "'CR3', or leave groups out."
             )
-        return cls(target, kind, ways, *map(flags.get, _COV_KWDS[1:]))
+        use_t, corrected, fewer = map(flags.get, _COV_KWDS[1:])
+        return cls(target, kind, ways, use_t, corrected, fewer, serial)
 
     @property
     def columns(self) -> list[str]:
         """Those of the data that the covariance will read."""
-        return [groups for groups in self.groups if isinstance(groups, str)]
+        over_time = (self.serial.time, self.serial.unit) if self.serial else ()
+        named = [way for way in (*self.groups, *over_time) if isinstance(way, str)]
+        return [
+            *named,
+            *(part.strip() for name in named if "^" in name for part in name.split("^")),
+        ]
 
     def changes(self) -> dict[str, Any]:
         """The fields of a ``Request`` that these options set, apart from its clusters."""

@@ -1,8 +1,8 @@
 """A covariance of θ, and the request that it answers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 from subsampled_ols._helpers.types import Array, PerRow
 from subsampled_ols.errors import OptionError
@@ -35,6 +35,30 @@ class Deletions:
 
 
 @dataclass(frozen=True)
+class Serial:
+    """The options of a covariance over time. Without ``time`` a period is a row."""
+
+    maxlags: int | None
+    kernel: Callable[[int], Array]  # the weights of the lags from 0 to maxlags
+    time: PerRow | None
+    unit: PerRow | None
+    correction: str  # "hac" for n/(n - k), "cluster" for that of clusters, or none
+    restarts: bool = False  # whether ``time`` only says that a new unit starts where it falls
+
+
+class Periods(NamedTuple):
+    """What a covariance over time found."""
+
+    number: int
+    units: int
+    maxlags: int
+    df: int  # for tests, if they are fewer than the residual ones; otherwise 0
+    spacing: str  # a sentence on how the periods were counted
+    doubts: Sequence[str]
+    severe: Sequence[str]
+
+
+@dataclass(frozen=True)
 class Request:
     """What inference was asked for, with what had to be read from the data for it."""
 
@@ -47,6 +71,7 @@ class Request:
     df_correction: bool = True
     deletions: Deletions | None = None  # if only some segments were read, or whole clusters drawn
     groups: Sequence[PerRow] = ()  # the clusters as the user gave them; a pickle keeps none
+    serial: Serial | None = None  # nor this
 
     @property
     def used_kind(self) -> str | None:
@@ -76,6 +101,8 @@ class Covariance:
     replaced: Array | None = None  # the HC3 for which the default took the population form
     eventless: Sequence[int] = ()  # the coefficients whose rows have no residuals at all
     hidden: Sequence[int] = ()  # those that are significant in all the rows, but not here
+    approximate: bool = False  # whether CR3 left some clusters out without refitting the effects
+    periods: Periods | None = None
 
 
 def features_of(kind: str | None, target: str | None, ways: int) -> set[str | None]:

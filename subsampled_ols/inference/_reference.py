@@ -40,7 +40,10 @@ class Reference:
         df = fit.cases - fit.parameters
         if covariance.clusters is not None and request.df_correction:
             df = covariance.clusters - 1
-        usual = exact_tests(fit) and (covariance.kind == "nonrobust" or bool(fit.design.effects))
+        if covariance.periods and covariance.periods.df and request.df_correction:
+            df = covariance.periods.df
+        as_fixest = bool(fit.design.effects or fit.design.instruments)
+        usual = exact_tests(fit) and (covariance.kind in ("nonrobust", "DK") or as_fixest)
         return cls(usual if request.use_t is None else request.use_t, float(df))
 
     @property

@@ -12,7 +12,7 @@ from subsampled_ols._combinations import require_supported
 from subsampled_ols._helpers.checks import check_missing, refuse_options, seed_from
 from subsampled_ols._helpers.progress import reporting
 from subsampled_ols._helpers.types import Contrasts, Named, PerRow, Progress, Seed
-from subsampled_ols.design import from_arrays
+from subsampled_ols.design import from_arrays, regressors_of
 from subsampled_ols.errors import InputTypeError, _TooFewRowsError
 from subsampled_ols.fitting import Estimator, left_side
 from subsampled_ols.formula import Extras, Specification
@@ -139,7 +139,7 @@ class BaseModel(StatsmodelsModel, Generic[R]):
     @property
     def exog_names(self) -> list[str]:
         """The names of the design's columns."""
-        return list(self._population.data.design.names)
+        return list(regressors_of(self._population.data.design).names)
 
     @property
     def nobs(self) -> float:

@@ -147,7 +147,8 @@ class SamplingOptions:
         self, population: Population, estimator: Estimator, inference: InferenceOptions
     ) -> Census | DrawnSample:
         data, p = population.data, population.data.design.p
-        if self.uses_rows_read or data.design.effects:
+        exact = data.design.effects or data.design.instruments or inference.serial
+        if self.uses_rows_read or exact:
             if (
                 inference.kind or estimator.census_covariance
             ) == "nonrobust" and not data.source.partial:

@@ -17,6 +17,7 @@ from subsampled_ols.inference import warn_of_rank
 from subsampled_ols.planning._earlier import Chances, chances_at_rate, earlier_chances, either
 from subsampled_ols.planning._fingerprint import fingerprint
 from subsampled_ols.planning._measurements import spread
+from subsampled_ols.planning._projected import as_stored
 from subsampled_ols.planning._same_data import other_data, rescored
 from subsampled_ols.sampling import (
     Distribution,
@@ -103,7 +104,7 @@ def choose(population: Population, r: int, recipe: Recipe, chances: Chances) -> 
     warn_of_rank(trial)
     rows = data.source.frame(draw.position)
     drawn = {part.name: getattr(sample, part.name) for part in fields(sample)}
-    design = replace(data.design, event=None)
+    design = replace(as_stored(data.design), event=None)
     drawn.update(population=None, index=rows.index, design=design, y=np.full(r, np.nan))
     drawn.update(chosen_as="plan" if units is None else "whole clusters", units=units)
     return PlannedSample(

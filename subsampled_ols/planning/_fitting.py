@@ -1,7 +1,7 @@
 """A plan as data: any formula on its columns, with a proxy if there is one."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from subsampled_ols._helpers.messages import counted, listing
-from subsampled_ols._helpers.types import Array
+from subsampled_ols._helpers.types import Array, Proxies
 from subsampled_ols.design import DesignData
 from subsampled_ols.errors import DataError, FormulaError, OptionError, _NoColumnError
 from subsampled_ols.fitting import Estimator, Fit, fit_sample, open_design, with_cautions
@@ -21,7 +21,16 @@ from subsampled_ols.formula import (
     columns_of,
     excluded_rows,
     known_factors,
-    rewrite,
+    learn,
+    mentioned,
+    spelt_out,
+    split_formula,
+)
+from subsampled_ols.planning._projected import (
+    Projection,
+    lacking_population,
+    needs_population,
+    require_known,
 )
 from subsampled_ols.planning._proxies import (
     ProxyOptions,
@@ -101,6 +110,7 @@ def _usable_part(
     for name in plan.rows.columns.intersection(guesses[:3]):  # people skip the hard cases
         known[name] = pd.factorize(plan.rows[name], sort=True)[0]
     same = design.names == plan.design.names and np.array_equal(design.shift, plan.design.shift)
+    same = same and not needs_population(plan.expanded)
     same = same and set(columns_of([*design.factors.values()])).isdisjoint(plan.study.proxy)
     aliases = {"aliased": np.zeros(design.p, bool), "alias_null": np.zeros((design.p, 0))}
     return plan.part(
@@ -196,6 +206,27 @@ def with_unused_proxy(plan: PlannedSample, sample: PlannedSample) -> PlannedSamp
     return replace(sample, remarks=[*sample.remarks, remark])
 
 
+def _projection(
+    plan: PlannedSample,
+    specification: Specification,
+    population: Source | None,
+    frame: list[Factor],
+    proxy: Proxies,
+) -> Projection:
+    if population is None:
+        raise lacking_population()
+    main, right = split_formula(specification.formula).main, specification.formula.partition("~")[2]
+    left = mentioned(main.partition("~")[0], [*plan.measured, *proxy])
+    require_known(
+        [
+            k
+            for k in mentioned(right, [*plan.measured, *proxy])
+            if k not in left and (k in proxy or k not in population.names)
+        ]
+    )
+    return Projection(learn(specification, population, measured=False), frame)
+
+
 def fit_plan(
     plan: PlannedSample,
     estimator: Estimator,
@@ -219,16 +250,21 @@ def fit_plan(
         open_source(plan.rows),
         AllRows(_as_known(plan), population, plan.measured, frame),
     )
+    proxy, projection = check_proxy(proxies.proxy or {}), None
+    opened: Callable[..., DesignData] = partial(open_design, estimator)
     try:
-        data = open_design(estimator, lenient, own, all_rows=all_rows)
+        if needs_population(specification.formula):
+            projection = _projection(plan, lenient, population, frame, proxy)
+            opened = projection.opened
+        data = opened(lenient, own, all_rows=all_rows)
     except _NoColumnError as error:
         raise FormulaError(
             f"{error} If it is a measurement, add it to the plan with with_columns, or name its "
             "sheet."
         ) from None
-    proxy = check_proxy(proxies.proxy or {})
     guesses = [names[0] for names in as_lists(proxy or plan.study.proxy).values()]
     sample = _usable_part(plan, data, specification.missing, population, guesses)
+    sample = projection.finished(sample) if projection else sample
     sample = replace(sample, remarks=[*of_earlier(sample), *remarks_on(plan, data.design.columns)])
     cautions = [*_left_out(plan, data.design), *ties(plan, data.design.columns)]
     if population is None or not proxies.proxy:
@@ -236,8 +272,8 @@ def fit_plan(
 
     require_proxies(proxy, population, plan.rows.columns)
     require_usable(proxy, data.design, population)
-    guessed = replace(lenient, formula=rewrite(lenient.formula, lenient.others(own.variables)))
+    guessed = replace(lenient, formula=spelt_out(lenient.formula, lenient.others(own.variables)))
     if frame and "subset" in plan.design.extras:
         guessed = _within_planned_subset(guessed, plan.design, data.design)
-    fit = fit_with_proxy(plan, sample, estimator, population, proxy, frame, guessed)
+    fit = fit_with_proxy(plan, sample, estimator, population, proxy, frame, guessed, opened)
     return with_cautions(fit, *cautions)

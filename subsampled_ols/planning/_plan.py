@@ -48,7 +48,7 @@ from subsampled_ols.formula import (
     caller_scope,
     learn,
     match_case,
-    rewrite,
+    spelt_out,
 )
 from subsampled_ols.inference import InferenceOptions, analyse
 from subsampled_ols.planning import _slips
@@ -61,6 +61,7 @@ from subsampled_ols.planning._earlier import (
 )
 from subsampled_ols.planning._fitting import require_measured, with_unused_proxy
 from subsampled_ols.planning._measurements import Key, Measurements, match, with_measurements
+from subsampled_ols.planning._projected import lacking_population, needs_population
 from subsampled_ols.planning._proxies import as_lists, check_proxy
 from subsampled_ols.planning._raters import Rule, with_ratings
 from subsampled_ols.planning._same_data import as_planned
@@ -216,6 +217,8 @@ class SamplePlan:
             raise OptionError(
                 "This plan has no formula of its own. Fit it with smols(formula, plan)."
             )
+        if needs_population(planned.expanded):
+            raise lacking_population()
         if planned.to_measure not in ([], [planned.named_response]) or not _is_plain(planned):
             raise OptionError(
                 "This plan's formula has more to it than one measured response. Add the "
@@ -591,21 +594,23 @@ def plan_sample(
     estimator, proxy = _estimator(family, q, exposure), check_proxy(proxy or {})
     extras = Extras(weights, subset, None, exposure)
     specification = Specification(formula, caller_scope(), missing, extras)
-    require_supported({"plan"}, formula)
+    require_supported({"plan", *estimator.features}, formula)
     _check_stages(measured, key, cluster)
     with reporting(progress):
         source = open_source(data, ReadOptions.check(read_options, storage_options))
         match_case(formula, source, specification.scope)
         guesses = set(chain(*as_lists(proxy).values()))
         variables = dict.fromkeys([*(k for k in source.variables if k not in guesses), *proxy])
-        expanded, response = rewrite(formula, list(variables)), response_name(formula)
+        expanded, response = spelt_out(formula, list(variables)), response_name(formula)
         study = describe_study(expanded, specification.scope, source, estimator, proxy)
         if list(study.to_measure) == [response] and not proxy:
             study = replace(study, to_measure=())
         if proxy:  # '.' must not stand for the proxies
             specification = replace(specification, formula=expanded)
         learner = partial(learn, specification, also=source.names)
-        population, scheme = score(study, specification, source, learner, scoring.scheme)
+        population, scheme = score(
+            study, specification, source, learner, partial(scoring.scheme, planned=True)
+        )
         if source.label_caveat:
             warn(source.label_caveat, DataWarning)
         recipe = Recipe(scheme, seed, expanded, response, study, cluster)

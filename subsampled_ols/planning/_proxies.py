@@ -1,7 +1,7 @@
 """Fit a plan's model again with predictions in place of its measurements, and correct by that."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -21,7 +21,6 @@ from subsampled_ols.fitting import (
     corrected,
     fit_sample,
     fit_subsample,
-    open_design,
     with_cautions,
 )
 from subsampled_ols.formula import (
@@ -37,6 +36,7 @@ from subsampled_ols.planning._agreement import require_agreement
 from subsampled_ols.planning._closeness import agreement, seldom_errs
 from subsampled_ols.planning._combining import Combiner
 from subsampled_ols.planning._far_values import without_far_values
+from subsampled_ols.planning._projected import centred
 from subsampled_ols.sampling import Census, PlannedSample, Population
 from subsampled_ols.sources import (
     Block,
@@ -303,6 +303,7 @@ def fit_with_proxy(
     proxy: Proxies,
     frame: list[Factor],
     specification: Specification,
+    opened: Callable[[Specification, Source], DesignData],
 ) -> Fit:
     """The factors in ``frame`` mark the rows that could be drawn."""
     others = [*frame, *known_factors(sample.design.used, proxy)]
@@ -339,7 +340,7 @@ def fit_with_proxy(
     subject = f"With the proxy {guesses} in place of {listing(proxy)}: "
     try:
         with concerning(subject):
-            design = open_design(estimator, specification, view).design
+            design = opened(specification, view).design
             theirs = DesignData(design, CompleteRows(view, [*others, *design.used], "drop"))
             undefined = n - theirs.n
     except DataError as error:
@@ -347,11 +348,13 @@ def fit_with_proxy(
     require_defined(undefined)
     stand_ins = {name: column_from(origin, raw, places) for name, origin in origins.items()}
     rows = replace(raw, columns=raw.columns | stand_ins)
-    observed = observed_fields(theirs, rows)
+    guessed = centred(replace(sample, **observed_fields(theirs, rows)))
+    if design.partialled:  # the proxy's residuals must have one origin in both of its fits
+        theirs = DesignData(guessed.design, theirs.rows)
     try:
         on_all = fit_sample(Census.of(Population(theirs)), estimator)
         known = on_all.estimate
-        guessed = replace(sample, **observed, aliased=known.aliased, alias_null=known.alias_null)
+        guessed = replace(guessed, aliased=known.aliased, alias_null=known.alias_null)
         on_sample = fit_subsample(guessed, estimator)
     except DataError as error:
         return with_cautions(fit, _UNUSED + subject + str(error) + recalibrate)

@@ -79,7 +79,9 @@ def _same_scheme(old: PlannedSample, design: Design) -> Scheme:
 def rescored(old: PlannedSample, source: Source, caller: Named, arrays: Extras) -> Population:
     """``arrays`` holds the weights, subset and exposure, where those were given as arrays."""
     extras = {
-        role: factor.code or getattr(arrays, role) for role, factor in old.design.extras.items()
+        role: factor.code or getattr(arrays, role)
+        for role, factor in old.design.extras.items()
+        if role in Extras._fields
     }
     for role in (role for role, value in extras.items() if value is None):
         raise OptionError(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from subsampled_ols._helpers.messages import concerning, listing, warn, withholding
 from subsampled_ols._helpers.types import Named, Proxies
-from subsampled_ols.design import DesignData
+from subsampled_ols.design import DesignData, regressors_of
 from subsampled_ols.errors import DataError, DataWarning, FormulaError, OptionError, _NoColumnError
 from subsampled_ols.fitting import (
     Estimator,
@@ -25,8 +25,10 @@ from subsampled_ols.formula import (
     parse,
     quote,
     rewrite,
+    split_formula,
 )
 from subsampled_ols.planning._guesses import guides
+from subsampled_ols.planning._projected import needs_population, require_known, to_plan_on
 from subsampled_ols.planning._proxies import (
     require_defined,
     require_proxies,
@@ -50,7 +52,9 @@ def response_name(formula: str) -> str | None:
 
 
 def left_columns(expanded: str, scope: Named) -> list[str]:
-    return list(column_names(parse(expanded, several=True).response or "", scope))
+    return list(
+        column_names(parse(split_formula(expanded).main, several=True).response or "", scope)
+    )
 
 
 def describe_study(
@@ -70,7 +74,7 @@ def describe_study(
 
 
 def _by_design(learnt: Learnt, scheme_for: Callable[[Design], Scheme]) -> tuple[Population, Scheme]:
-    data = DesignData.of(learnt)
+    data = to_plan_on(learnt)
     source, factors = without_blank_lines(data.source, data.rows.factors)
     if source is not data.source:
         data = DesignData(data.design, CompleteRows(source, factors, "drop"))
@@ -92,6 +96,8 @@ def _require_guesses(learnt: Learnt, proxy: Proxies) -> None:
 def _require_fittable(plain: Learnt, proxy: Proxies, left: str) -> None:
     """What would stop the fit is reported before anything has been paid for."""
     predictors = {k: v for k, v in proxy.items() if k not in set(column_names(left, {}))}
+    if needs_population(plain.design.formula or ""):
+        require_known(predictors)
     require_usable(predictors, plain.design, plain.rows.source)
     for factor in plain.design.used:
         if factor.learns_from_data and not set(factor.columns).isdisjoint(proxy):
@@ -106,7 +112,7 @@ def _by_proxies(
     learnt: Learnt, study: Study, scheme_for: Callable[[Design], Scheme]
 ) -> tuple[Population, Scheme]:
     _require_guesses(learnt, study.proxy)
-    data, estimator = DesignData.of(learnt), estimator_from(study.model)
+    data, estimator = to_plan_on(learnt), estimator_from(study.model)
     # plan.fit gives the response as it is, so the design must not expect it shifted.
     data = DesignData(replace(data.design, response_shift=0.0), data.rows)
     scheme = scheme_for(data.design)
@@ -132,7 +138,8 @@ def score(
             ) from None
     require_proxies(proxy, source)
     estimator = estimator_from(study.model)
-    left = parse(rewrite(specification.formula, source.variables), several=True).response
+    main = split_formula(specification.formula).main
+    left = parse(rewrite(main, source.variables), several=True).response
     event = next((k for k in proxy if left in (k, quote(k)) and estimator.counts_events), None)
     view = View(source, {}, guides(source, proxy, event))
     with concerning(subject := f"With a proxy in place of {listing(proxy)}: "):
@@ -140,7 +147,7 @@ def score(
     _require_fittable(plain, proxy, left or "")
     # Rows that suit one response's proxy may be the worst for another's.
     several = left_side(specification.formula, estimator)
-    if not several and scheme_for(plain.design).method.startswith(("RL", "IC")):
+    if not several and scheme_for(regressors_of(plain.design)).method.startswith(("RL", "IC")):
         try:
             with withholding():  # they would be about the proxies, not the study
                 return _by_proxies(learner(view, events=estimator.counts_events), study, scheme_for)

@@ -6,6 +6,7 @@ except ImportError as error:
     raise ImportError("Plots need Matplotlib: pip install matplotlib") from error
 
 from subsampled_ols.plots._coefficients import plot_coefficients
+from subsampled_ols.plots._event_study import plot_event_study
 from subsampled_ols.plots._methods import plot_errors, plot_probabilities
 from subsampled_ols.plots._residuals import plot_residuals
 from subsampled_ols.plots._samples import plot_against_uniform, plot_sample
@@ -17,6 +18,7 @@ __all__ = [
     "plot_against_uniform",
     "plot_coefficients",
     "plot_errors",
+    "plot_event_study",
     "plot_forest",
     "plot_probabilities",
     "plot_quantiles",

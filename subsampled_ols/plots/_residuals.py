@@ -82,7 +82,8 @@ def plot_residuals(
     shift, less = (0.0, ", less its absorbed effects") if fit.design.absorbed else (shift, "")
     if weighted is None:
         weighted = isinstance(estimator, LeastSquares)
-    mean = estimator.mean(sample.x @ fit.estimate.coefficients + sample.offset)
+    x = sample.x[:, : fit.design.p] + (0 if sample.unexplained is None else sample.unexplained)
+    mean = estimator.mean(x @ fit.estimate.coefficients + sample.offset)
     fitted, residual, weight = mean + shift, sample.y - mean, sample.draw.weight * sample.prior
     scaled = check_flag("weighted", weighted) and not np.allclose(weight / weight.mean(), 1)
     heights = np.sqrt(weight / weight.mean()) * residual if scaled else residual

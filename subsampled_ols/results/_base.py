@@ -14,7 +14,16 @@ from subsampled_ols import interop
 from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.checks import OPTIMISERS, check_flag, check_share, refuse_options
 from subsampled_ols._helpers.linalg import variances
-from subsampled_ols._helpers.types import Array, Contrasts, Data, FilePath, Named, PerRow, Terms
+from subsampled_ols._helpers.types import (
+    Array,
+    Contrasts,
+    Data,
+    FilePath,
+    Named,
+    PerRow,
+    Seed,
+    Terms,
+)
 from subsampled_ols.fitting import Fit, fit_sample, refitted
 from subsampled_ols.formula import columns_named
 from subsampled_ols.inference import (
@@ -29,10 +38,13 @@ from subsampled_ols.inference import (
     ratio,
     wanted_variance,
 )
+from subsampled_ols.results._bootstrap import WildBootstrap, wild_bootstrap
 from subsampled_ols.results._covariances import cov_params, simultaneous_conf_int
+from subsampled_ols.results._effects import fixef
 from subsampled_ols.results._functions import Functions, delta_table, estimates_table
 from subsampled_ols.results._summary import SummaryParts, summarise
 from subsampled_ols.results.adapters._comparisons import t_test_pairwise
+from subsampled_ols.results.adapters._maketables import register_with_maketables
 from subsampled_ols.results.adapters._stargazer import register_with_stargazer
 from subsampled_ols.results.adapters._summary2 import summary2
 from subsampled_ols.sampling import Census
@@ -143,6 +155,11 @@ class BaseResults:
         return round(self._fit.sample.dropped * self._fit.sample.segments.growth)
 
     @property
+    def n_separated(self) -> int:
+        """The rows that a GLM with absorbed effects dropped, since it would fit them exactly."""
+        return absorbed.separated if (absorbed := self._fit.design.absorbed) else 0
+
+    @property
     def df_model(self) -> float:
         """The rank of the design, less one for a constant."""
         estimate = self._fit.estimate
@@ -222,6 +239,7 @@ class BaseResults:
     @property
     def params(self) -> pd.Series:
         """The coefficients; NaN where they are not identified."""
+        register_with_maketables(BaseResults)
         return self._series(self._fit.coefficients[0])
 
     @property
@@ -304,6 +322,14 @@ class BaseResults:
         variance = wanted_variance(margin, effect, power, alpha)
         return self._inference.selection.size_needed(self._inference, term, variance)
 
+    def fixef(self) -> dict[str, pd.Series]:
+        """The absorbed effects: for each factor, a Series that its levels index.
+
+        The first factor's include the constant, and each other factor's first level is 0. A GLM's
+        are on the scale of its linear predictor.
+        """
+        return fixef(self._fit)
+
     # Tests
 
     @cached_property
@@ -370,6 +396,21 @@ class BaseResults:
         return wald_test_terms(
             self._inference, skip_single, extra_constraints, combine_terms, scalar
         )
+
+    def wild_bootstrap(
+        self,
+        r_matrix: Contrasts,
+        *,
+        groups: PerRow | None = None,
+        reps: int = 9999,
+        rng: Seed = None,
+    ) -> WildBootstrap:
+        """Test a coefficient or contrast with few clusters. It is for exact least squares.
+
+        The result has a ``pvalue`` and a ``conf_int()``. ``groups`` are the fit's by default. Each
+        of the ``reps`` replicates gives every cluster's residuals under the null a random sign.
+        """
+        return wild_bootstrap(self._inference, r_matrix, groups, reps, rng)
 
     def delta_method(self, function: Functions, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, errors, tests and intervals for nonlinear functions of the coefficients.
@@ -460,7 +501,10 @@ class BaseResults:
     @property
     def k_constant(self) -> int:
         """1 if the design spans a constant, and otherwise 0."""
-        return int(self._fit.estimate.constant is not None or bool(self._fit.design.absorbed))
+        design = self._fit.design
+        return int(
+            self._fit.estimate.constant is not None or bool(design.absorbed) or design.partialled
+        )
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
@@ -507,7 +551,7 @@ class BaseResults:
         It has this result's coefficients and covariance. Effects are averaged over the complete
         rows of ``data``: by default all that were fitted, never just the sampled ones.
         """
-        if self._fit.design.effects:
+        if self._fit.design.effects or self._fit.design.partialled:
             raise interop.not_with_effects("for_marginaleffects", "Use t_test")
         try:
             from subsampled_ols.results.adapters._marginaleffects import adapt

@@ -12,11 +12,21 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import OptionError, RankWarning
 from subsampled_ols.fitting import Fit
 from subsampled_ols.formula import Absorbed, RowCounts, Values
+from subsampled_ols.interop import UnavailableError
 
 _SLACK = 1e-4  # the random changes in ``Absorbed.slack`` are about 1, and their errors far less
 
 
+def require_estimated(fit: Fit) -> None:
+    if fit.design.partialled:
+        raise UnavailableError(
+            "A plan estimates the slopes alone, and not the absorbed effects, so it has no fixef() "
+            "and no predictions. For those write the factors as terms, as in '+ C(g)'."
+        )
+
+
 def fixef(fit: Fit) -> dict[str, pd.Series]:
+    require_estimated(fit)
     if (absorbed := fit.design.absorbed) is None:
         raise OptionError(
             "The model has no absorbed effects. Name them after '|', as in 'y ~ x | firm'; the "
@@ -73,8 +83,8 @@ def warn_of_unseen(fit: Fit, counts: RowCounts) -> None:
             example = effect.only(np.arange(effect.size) == 0).index().tolist()[0]
             warn(
                 f"The prediction is NaN for {counted(rows)} whose level of {effect.label} was not "
-                "fitted. It is new, was dropped as a singleton, or has another type than the "
-                f"fitted levels, such as {example!r}.",
+                "fitted. It is new, was dropped as a singleton or as separated, or has another "
+                f"type than the fitted levels, such as {example!r}.",
                 RankWarning,
             )
 
@@ -83,4 +93,7 @@ def summary_lines(fit: Fit) -> list[tuple[str, str]]:
     if (absorbed := fit.design.absorbed) is None:
         return []
     levels = [(f"Levels of {effect.label}", f"{effect.size:,}") for effect in absorbed.effects]
-    return [("Singletons dropped", f"{absorbed.singletons:,}"), *levels]
+    separated = (
+        [] if fit.estimator.linear else [("Separated rows dropped", f"{absorbed.separated:,}")]
+    )
+    return [("Singletons dropped", f"{absorbed.singletons:,}"), *separated, *levels]

@@ -93,6 +93,10 @@ class SubsampledGLMResults(BaseResults):
         """The dispersion: 1 for counts and events, unless ``scale=`` says otherwise."""
         return float(self._fit.estimate.scale)
 
+    def _refuse_effects(self, what: str, instead: str) -> None:
+        if self._fit.design.absorbed:
+            raise interop.not_with_effects(what, instead)
+
     # The likelihood, for FULL only
 
     def llf_scaled(self, scale: float | None = None) -> float:
@@ -105,12 +109,13 @@ class SubsampledGLMResults(BaseResults):
 
     def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> float:
         """``"aic"``, ``"bic"``, ``"tic"`` or ``"qaic"``, which needs the ``scale``."""
-        crit, count = choice("crit", crit, ["aic", "bic", "tic", "qaic"]), self._fit.estimate.rank
+        crit, count = choice("crit", crit, ["aic", "bic", "tic", "qaic"]), self._fit.parameters
         if crit == "qaic":
             if scale is None:
                 raise OptionError("qaic needs scale=, the dispersion of the largest model.")
             return -2 * self.llf_scaled(1.0) / scale + 2 * (count + dk_params)
         if crit == "tic":
+            self._refuse_effects("tic", "Use aic")
             robust = self.fit(cov_type="HC0")._inference.covariance.total
             return -2 * self.llf + 2 * float(np.trace(robust)) / self.scale
         each = 2.0 if crit == "aic" else float(np.log(self._fit.cases))
@@ -143,7 +148,7 @@ class SubsampledGLMResults(BaseResults):
         """Its p-value. Unlike ``f_pvalue``, it trusts the model's variance."""
         from scipy import special
 
-        return float(special.chdtrc(self.df_model, self.llr))
+        return float(special.chdtrc(self._fit.parameters - self.k_constant, self.llr))
 
     def pseudo_rsquared(self, kind: str = "cs") -> float:
         """Cox and Snell's (``"cs"``) or McFadden's (``"mcf"``)."""
@@ -305,6 +310,7 @@ class SubsampledGLMResults(BaseResults):
         as in ``predict``, is computed by statsmodels, and needs FULL.
         """
         refuse_options(unsupported, self.get_prediction)
+        self._refuse_effects("An interval for a prediction", "Use predict() or get_margeff()")
         given = {"offset": offset, "exposure": exposure}
         if check_flag("average", average) or which is not None:
             linear = None if exog is None else self._linear(exog, transform, given).mean
@@ -485,7 +491,7 @@ class SubsampledGLMResults(BaseResults):
             "Scale": f"{self.scale:.5g}",
         }
         if self._fit.estimate.frequency:
-            lines["Sum of frequencies"] = f"{self.df_resid + self._fit.estimate.rank:,.10g}"
+            lines["Sum of frequencies"] = f"{self.df_resid + self._fit.parameters:,.10g}"
         if self._fit.statistics:
             lines |= {"Log-Likelihood": f"{self.llf:.6g}", "Deviance": f"{self.deviance:.6g}"}
         event = "1 (True)" if self._fit.design.event is None else repr(self._fit.design.event)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Self
 
@@ -18,6 +18,7 @@ from subsampled_ols.errors import InferenceWarning, InputTypeError, OptionError
 from subsampled_ols.fitting import Fit, Glm
 from subsampled_ols.formula import Design, Observed
 from subsampled_ols.inference import Inference, Reference, ratio
+from subsampled_ols.results._absorbed_margins import with_effects
 from subsampled_ols.results._summary import formatted
 from subsampled_ols.sampling import Subsample
 
@@ -118,6 +119,11 @@ class MarginOptions:
             check_flag("dummy", dummy),
             check_flag("count", count),
         )
+        if design.absorbed and self.at != "overall":
+            raise OptionError(
+                f"at={at!r} has no meaning with absorbed effects, since every row has its own. "
+                "Leave it out for the average effect."
+            )
         if (dummy or count) and self.method.endswith("ex"):
             raise OptionError(
                 "A dummy or a count has no elasticity. Use method='dydx' or 'eydx' with them."
@@ -169,26 +175,26 @@ class _Effects:
             return np.log(mean), slope / mean, bend / mean - (slope / mean) ** 2
         return mean, slope, bend
 
-    def rows(self, x: Array, offset: Array | float, weight: Array) -> tuple[Array, Array]:
-        """Each row's effects, and the weighted sum of their gradients."""
+    def rows(self, x: Array, offset: Array | float, weight: Array) -> tuple[Array, Array, Array]:
+        """Each row's effects, the weighted sum of their gradients, and their slopes in η."""
         x, beta = x.copy(), self.beta
         x[:, list(self.options.fixed)] = list(self.options.fixed.values())
         _, slope, bend = self._curve((x @ beta + offset)[:, None])
         size = x if self.options.method.endswith("ex") else np.ones_like(x)
-        effects = beta * slope * size
-        gradient = ((beta * bend * size).T * weight) @ x + np.diag(weight @ (slope * size))
+        effects, shifts = beta * slope * size, beta * bend * size
+        gradient = (shifts.T * weight) @ x + np.diag(weight @ (slope * size))
         for column, kept, high, low, share in self.steps:
             rest = x @ (beta * kept) + offset
             (top, rise, _), (bottom, fall, _) = (
                 self._curve(rest + side @ beta) for side in (high, low)
             )
-            effects[:, column] = share * (top - bottom)
+            effects[:, column], shifts[:, column] = share * (top - bottom), share * (rise - fall)
             along = (weight * (rise - fall)) @ x * kept
             gradient[column] = share * (along + weight @ rise * high - weight @ fall * low)
-        return effects, gradient
+        return effects, gradient, shifts
 
     def __call__(self, x: Array, offset: Array | float, weight: Array) -> list[Array]:
-        effects, gradient = self.rows(x, offset, weight)
+        effects, gradient, _ = self.rows(x, offset, weight)
         return [weight @ effects, gradient]
 
 
@@ -224,7 +230,10 @@ def _average(fit: Fit, glm: Glm, function: Callable[..., list[Array]]) -> list[A
         return function(sample.x + fit.design.shift, sample.offset, weight / weight.sum())
     data, job = fit.sample.all_rows("get_margeff").data, partial(_on_block, glm, function)
     total, *sums = data.fold(
-        Layout(fit.design, response=True, dense=True), job, add_pieces, "Effects"
+        Layout(replace(fit.design, absorbed=None), response=True, dense=True),
+        job,
+        add_pieces,
+        "Effects",
     )
     return [part / total for part in sums]
 
@@ -253,6 +262,8 @@ def _entangled(design: Design) -> list[str]:
 
 def _other_way(fit: Fit) -> str:
     """The ways to a variable's whole effect that this fit allows."""
+    if fit.design.absorbed:
+        return "compare the means of res.predict(data) on data with other values of it"
     at_hand = fit.sample.population is not None and not fit.sample.partial
     compare = "compare res.get_prediction(data, average=True) on data with other values of it"
     if {"offset", "exposure"} & set(fit.design.extras):
@@ -279,6 +290,11 @@ def _notes(fit: Fit, glm: Glm, steps: list[_Step]) -> Iterator[str]:
         )
     if "freq_weights" in design.extras or (design.weighted and glm.counts_events):
         yield "Each row is weighted by the number of its cases or trials."
+    if design.absorbed and (dropped := design.absorbed.separated + design.absorbed.singletons):
+        yield (
+            f"The average is over the {fit.sample.n:,} rows that were fitted, without the "
+            f"{dropped:,} that were separated or singletons."
+        )
     if any(step.share == 1 and step.low.any() for step in steps):
         yield "A factor that has no base level is compared with its first level."
 
@@ -294,15 +310,18 @@ def marginal_effects(inference: Inference, glm: Glm, options: MarginOptions) -> 
     steps = list(_steps(design, binary & shown, whole))
     beta = design.user_columns(fit.estimate.coefficients[:, None])[:, 0]
     job = _Effects(glm, beta, options, steps)
-    if options.at == "overall":
+    meat, root = inference.covariance.total, fit.estimate.root
+    if design.absorbed:
+        effects, gradient, root, meat = with_effects(inference, job.rows, partial(_cases, glm))
+    elif options.at == "overall":
         effects, gradient = _average(fit, glm, job)
     else:
         point = {"mean": means, "zero": 1.0 * ~shown}.get(options.at)
         effects, gradient = job(
             (_medians(fit, glm) if point is None else point)[None], offset, np.ones(1)
         )
-    loadings = design.working_rows(gradient) @ fit.estimate.root
-    covariance = loadings @ inference.covariance.total @ loadings.T
+    loadings = design.working_rows(gradient) @ root
+    covariance = loadings @ meat @ loadings.T
     if sample := _planned(fit):  # the average is itself an estimate, with a sampling error
         cases = _cases(glm, sample.observed)
         weight = sample.draw.weight * cases

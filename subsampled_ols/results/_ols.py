@@ -13,8 +13,8 @@ from subsampled_ols._helpers.linalg import Solution
 from subsampled_ols._helpers.messages import choice, counted, warn
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import InferenceWarning
+from subsampled_ols.fitting import Fit
 from subsampled_ols.results._bounded import beyond_bounds
-from subsampled_ols.results._effects import fixef
 from subsampled_ols.results._identity_link import IdentityLinkResults
 from subsampled_ols.results._prediction import own_weights, sum_of_log_weights
 from subsampled_ols.results._summary import SummaryParts, cost_of_sampling
@@ -22,6 +22,17 @@ from subsampled_ols.results.adapters._comparisons import compare_classically, co
 
 if TYPE_CHECKING:
     from statsmodels.stats.outliers_influence import OLSInfluence
+
+
+def r_squared(fit: Fit, scale: float, *, within: bool) -> float:
+    """NaN where the rows that were fitted cannot tell."""
+    absorbed, n = fit.design.absorbed, fit.sample.n
+    if absorbed and not within:
+        return 1 - scale * (n - fit.parameters) / absorbed.total if absorbed.total > 0 else np.nan
+    if fit.sample.unreachable or fit.design.partialled or not fit.response_varies:
+        return np.nan
+    n = n if absorbed else round(n * fit.sample.segments.growth)
+    return 1 - scale * (n - fit.parameters) / (n * fit.estimate.spread)
 
 
 class SubsampledOLSResults(IdentityLinkResults):
@@ -65,17 +76,12 @@ class SubsampledOLSResults(IdentityLinkResults):
     @property
     def rsquared(self) -> float:
         """R²; from a sample, an estimate of the full-data value."""
-        if absorbed := self._fit.design.absorbed:
-            return 1 - self.ssr / absorbed.total if absorbed.total > 0 else np.nan
-        return self.rsquared_within
+        return r_squared(self._fit, self.scale, within=False)
 
     @property
     def rsquared_within(self) -> float:
         """The R² of what absorbed effects leave of y. Without them it is ``rsquared``."""
-        fit = self._fit
-        if fit.sample.unreachable or not fit.response_varies:
-            return np.nan
-        return 1 - self.scale * self.df_resid / (self.nobs * fit.estimate.spread)
+        return r_squared(self._fit, self.scale, within=True)
 
     @property
     def rsquared_adj(self) -> float:
@@ -176,13 +182,6 @@ class SubsampledOLSResults(IdentityLinkResults):
         values = self.eigenvals
         return float(np.sqrt(values[0] / values[-1])) if values[-1] > 0 else np.inf
 
-    def fixef(self) -> dict[str, pd.Series]:
-        """The absorbed effects: for each factor, a Series that its levels index.
-
-        The first factor's include the constant, and each other factor's first level is 0.
-        """
-        return fixef(self._fit)
-
     # Residuals
 
     @property
@@ -211,6 +210,8 @@ class SubsampledOLSResults(IdentityLinkResults):
         }
         if not (self.df_model or fit.design.absorbed):  # a mean explains nothing
             measures = {name: text for name, text in measures.items() if "R-squared" not in name}
+        if fit.design.partialled:  # its residuals still hold the effects
+            measures = {}
         if fit.design.absorbed:
             measures["Within R-squared"] = f"{self.rsquared_within:.3f}"
         if not self.k_constant:

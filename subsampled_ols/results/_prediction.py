@@ -26,7 +26,7 @@ from subsampled_ols.formula import (
     row_extras,
 )
 from subsampled_ols.inference import Inference
-from subsampled_ols.results._effects import EffectsOfRows, warn_of_unseen
+from subsampled_ols.results._effects import EffectsOfRows, require_estimated, warn_of_unseen
 from subsampled_ols.sources import Block, Source, open_source
 
 
@@ -158,6 +158,7 @@ def on_new_rows(
 
     ``extras`` names those of the offset and the exposure that are to be read from the new rows.
     """
+    require_estimated(inference.fit)
     design = inference.fit.design
     matrix = _is_matrix(design, new)
     if design.absorbed and (matrix or not transform):

@@ -41,6 +41,10 @@ _ABOUT = {
     "refined": "Every complete row was used, by way of a sample. Each estimate lies within the "
     "distance bound of the exact fit's. The standard errors come from the sample, and lie within "
     "a tenth of the exact ones.",
+    "separated": "Separated rows were dropped too. Some effects or slopes can fit them exactly by "
+    "running off to infinity, as in a level with no events, so they say nothing of the others.",
+    "partialled": "The effects were absorbed from the predictors over the whole population. They "
+    "stay in the residuals, so the part of the error that is due to the data is overstated.",
     "absorbed": "Intervals and tests are about the true slopes. Every complete row was used, "
     "except singletons: those that are alone in a level of an absorbed factor.",
 }
@@ -202,6 +206,8 @@ def _with_and_without(
 def notes_on(inference: Inference, own: SummaryParts, warnings: Sequence[str]) -> list[str]:
     sample = inference.fit.sample
     notes = [_ABOUT["absorbed" if sample.design.absorbed else "FULL"]]
+    if sample.design.absorbed and sample.design.absorbed.separated:
+        notes.append(_ABOUT["separated"])
     if inference.fit.refinement:
         notes = ["Intervals and tests are about the true coefficients.", _ABOUT["refined"]]
     if isinstance(sample, Subsample):
@@ -216,6 +222,10 @@ def notes_on(inference: Inference, own: SummaryParts, warnings: Sequence[str]) -
         )
         drawn = [_how_drawn(sample, False)] if isinstance(sample, Subsample) else []
         notes = [_ABOUT[inference.target], read, *drawn]
+    if sample.design.partialled:
+        notes.append(_ABOUT["partialled"])
+    if periods := inference.covariance.periods:
+        notes.append(periods.spacing)
     notes += [*sample.remarks, *own.caveats]
     if inference.covariance.shortfall and inference.covariance.kind == "population":
         notes.append(
@@ -274,6 +284,9 @@ def summarise(
     ]
     if covariance.clusters is not None:
         right.append(("Clusters", f"{covariance.clusters:,}"))
+    if periods := covariance.periods:
+        right += [("Periods", f"{periods.number:,}"), ("Lags", f"{periods.maxlags:,}")]
+        right += [("Units", f"{periods.units:,}")] * (periods.units > 1)
     pairs = zip_longest(what_was_done(results, response), right, fillvalue=("", ""))
     header = [[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs]
     body = _coefficient_lines(coefficients)

@@ -8,7 +8,7 @@ from subsampled_ols.sampling._draws import (
     draw_numbers,
     expected_counts,
 )
-from subsampled_ols.sampling._exact import gram_of_all_rows
+from subsampled_ols.sampling._exact import gram_of_all_rows, norms_of_shifts
 from subsampled_ols.sampling._gaps import Gaps
 from subsampled_ols.sampling._groups import Groups, Labels, SegmentLabels, cluster_codes
 from subsampled_ols.sampling._planned import Earlier, PlannedSample, Ratings, Study, wave_shares

@@ -38,7 +38,7 @@ def _rooted(block: Submatrix) -> Array:
     return block.dense * np.sqrt(np.reshape(block.weight, (-1, 1)))
 
 
-def _shifted_by(data: DesignData, squared_length: Callable[[Array], float]) -> Array:
+def norms_of_shifts(data: DesignData, squared_length: Callable[[Array], float]) -> Array:
     """The norm of each column's shift, given that of any combination of the columns."""
     design, total = data.design, float(data.n)
     if (absorbed := design.absorbed) is not None:
@@ -99,7 +99,7 @@ def factor_all_rows(data: DesignData) -> Solution:
     if not small:
         layout = Layout(design, response=True)
         gram = gram_of_all_rows(data) if data.gram is None else data.gram
-        shifted_by = _shifted_by(data, lambda c: c @ gram[: len(c), : len(c)] @ c)
+        shifted_by = norms_of_shifts(data, lambda c: c @ gram[: len(c), : len(c)] @ c)
         solution = linalg.from_gram(gram, shifted_by, design.indicators)
         solution = solution or _without_redundant(data, layout, gram, shifted_by)
         if solution is not None:
@@ -111,6 +111,8 @@ def factor_all_rows(data: DesignData) -> Solution:
     else:
         upper = data.fold(layout, _triangle, linalg.stack_triangles, "QR")
     solution = linalg.from_triangle(
-        upper, _shifted_by(data, lambda c: np.square(upper[:, : len(c)] @ c).sum()), design.constant
+        upper,
+        norms_of_shifts(data, lambda c: np.square(upper[:, : len(c)] @ c).sum()),
+        design.constant,
     )
     return solution.refined(rows) if small and design.response else solution

@@ -1,6 +1,6 @@
 """The cluster to which each row belongs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self, TypeAlias
@@ -12,12 +12,13 @@ from subsampled_ols._helpers.messages import counted
 from subsampled_ols._helpers.types import Array, PerRow
 from subsampled_ols.design import DesignData
 from subsampled_ols.errors import DataError
-from subsampled_ols.formula import Values
+from subsampled_ols.formula import Values, combination
 from subsampled_ols.sources import (
     Block,
     Codebook,
     Column,
     Distinct,
+    Source,
     concatenate,
     learn_codebooks,
     require_aligned,
@@ -64,16 +65,41 @@ def cluster_codes(column: Column) -> Array:
     return np.asarray(pd.factorize(require_labelled(column).coded().values)[0])
 
 
-def _opened(given: Labels, data: DesignData) -> str | Column | SegmentLabels:
+def columns_in(groups: str, names: Collection[str]) -> list[str]:
+    """The column of that name or, if there is none, the parts of a^b."""
+    if groups in names:
+        return [groups]
+    if "+" in groups:
+        raise DataError(
+            f"The data have no column {groups!r}. For two-way clusters pass groups=['a', 'b'], and "
+            "for a cluster to each pair groups='a^b'."
+        )
+    return [name.strip().strip("`") for name in groups.split("^")] if "^" in groups else [groups]
+
+
+class _Combined:
+    """A cluster for each combination of some columns. Its label is a tuple."""
+
+    def __init__(self, names: Sequence[str], source: Source) -> None:
+        self.names, self._effect = names, combination(names, source)
+        self._labels = self._effect.index().tolist()
+
+    def of(self, block: Block) -> Column:
+        return Column("label", self._effect.compute(block)[0].values, labels=self._labels)
+
+    def codebook(self) -> Codebook:
+        return Codebook(self._labels)
+
+
+_Way: TypeAlias = str | Column | SegmentLabels | _Combined
+
+
+def _opened(given: Labels, data: DesignData) -> _Way:
     source = data.source
     if isinstance(given, str):
-        if {"^", "+"} & set(given) and source.spelling(given) not in source.names:
-            raise DataError(
-                f"The data have no column {given!r}. For two-way clusters pass groups=['a', 'b']. "
-                "For a cluster to each pair, pass data.groupby(['a', 'b']).ngroup()."
-            )
-        source.prepare([given])
-        return given
+        names = [given] if source.spelling(given) in source.names else columns_in(given, ())
+        source.prepare(names)
+        return given if names == [given] else _Combined(names, source)
     if isinstance(given, SegmentLabels):
         return given
     given = source.own_rows("groups", given)
@@ -97,7 +123,7 @@ def _named(names: Sequence[str], block: Block) -> list[Column]:
 class Groups:
     """For each way of grouping: a column of the source, or labels for all of its rows."""
 
-    given: Sequence[str | Column | SegmentLabels]
+    given: Sequence[_Way]
 
     @classmethod
     def open(cls, given: Sequence[Labels], data: DesignData) -> Self:
@@ -105,14 +131,17 @@ class Groups:
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(part for part in self.given if isinstance(part, str)))
+        names = ([k] if isinstance(k, str) else getattr(k, "names", []) for k in self.given)
+        return list(dict.fromkeys(name for each in names for name in each))
 
     def codebooks(self, data: DesignData) -> list[Codebook]:
         """One for each way. They may hold labels that no complete row has."""
-        names = self.columns
+        names = [part for part in self.given if isinstance(part, str)]
         named = learn_codebooks(data.source, names, partial(_named, names)) if names else []
 
-        def of(part: str | Column | SegmentLabels) -> Codebook:
+        def of(part: _Way) -> Codebook:
+            if isinstance(part, _Combined):
+                return part.codebook()
             if isinstance(part, SegmentLabels):
                 return Codebook(np.arange(len(part.edges)))
             return named[names.index(part)] if isinstance(part, str) else Distinct(part).codebook()
@@ -136,10 +165,13 @@ class Groups:
 
     def _labels(self, block: Block, rows: Array | slice) -> list[Column]:
         whole = slice(block.start, block.start + block.size)
-        return [
-            require_labelled((block.columns[part] if isinstance(part, str) else part[whole])[rows])
-            for part in self.given
-        ]
+
+        def of(part: _Way) -> Column:
+            if isinstance(part, _Combined):
+                return part.of(block)
+            return block.columns[part] if isinstance(part, str) else part[whole]
+
+        return [require_labelled(of(part)[rows]) for part in self.given]
 
     def of(self, values: Values, block: Block) -> list[Column]:
         """The labels of a block's complete rows."""

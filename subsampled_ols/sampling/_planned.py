@@ -12,6 +12,7 @@ from subsampled_ols._helpers.types import Array, Proxies
 from subsampled_ols.errors import DataError
 from subsampled_ols.sampling._draws import Draw
 from subsampled_ols.sampling._gaps import PLACE, Gaps, gaps_follow
+from subsampled_ols.sampling._groups import columns_in
 from subsampled_ols.sampling._sample import Aliases, Subsample
 from subsampled_ols.sources import Column
 
@@ -99,16 +100,21 @@ class PlannedSample(Subsample):
         return self.aliased, self.alias_null
 
     def labels(self, groups: Any) -> Column:
-        if isinstance(groups, str) and groups not in self.rows:
-            names = list(map(str, self.rows.columns))
-            raise DataError(f"The planned rows have no column {groups!r}. {nearest(groups, names)}")
+        names = columns_in(groups, self.rows.columns) if isinstance(groups, str) else []
+        for name in (name for name in names if name not in self.rows):
+            close = nearest(name, list(map(str, self.rows.columns)))
+            raise DataError(f"The planned rows have no column {name!r}. {close}")
+        if len(names) > 1:
+            codes, labels = pd.MultiIndex.from_frame(self.rows[names]).factorize()
+            codes[self.rows[names].isna().any(axis=1)] = -1
+            return Column("label", codes, labels=labels.tolist())
         if (
             self.kept is not None
             and not hasattr(groups, "reindex")
             and np.shape(groups) == self.kept.shape
         ):
             groups = np.asarray(groups)[self.kept]
-        return super().labels(self.rows[groups] if isinstance(groups, str) else groups)
+        return super().labels(self.rows[names[0]] if names else groups)
 
     def _gaps(self, judged: Array, unmeasured: Array, known: Mapping[str, Array]) -> Gaps:
         columns = dict(zip(self.design.names, self.x.T, strict=True)) | dict(known)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from subsampled_ols._helpers.linalg import sum_by
 from subsampled_ols._helpers.types import Array, PerRow
-from subsampled_ols.design import observed_rows
+from subsampled_ols.design import observed_rows, regressors_of
 from subsampled_ols.errors import DataError
 from subsampled_ols.formula import Design, Observed
 from subsampled_ols.sampling._draws import Draw, by_priority, with_replacement
@@ -99,7 +99,7 @@ def _described(population: Population) -> dict[str, Any]:
         "segments": population.segments,
         "remarks": population.remarks,
     }
-    return {"design": data.design, "response": response, **shared, **sizes}
+    return {"design": regressors_of(data.design), "response": response, **shared, **sizes}
 
 
 class Census(Sample):
@@ -133,6 +133,10 @@ class Subsample(Sample):
     full_as_fast: bool = False  # whether the exact fit would have cost about the same
     units: Array | None = None  # each row's cluster from 0 up, if whole clusters were drawn
     measured: Sequence[str] = ()  # the columns that were added to a plan's rows later
+    # For a plan with instruments, whose x is projected on them: the regressors less that x, and
+    # all rows of the first stage while they are at hand.
+    unexplained: Array | None = None
+    first_stage: Population | None = None
     unasked: bool = False  # whether the user named neither a method nor r
     held: ClassVar[bool] = True
     at_hand: ClassVar[bool] = False  # whether the response of every other row can be read

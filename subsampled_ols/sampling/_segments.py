@@ -13,6 +13,7 @@ from subsampled_ols._helpers.types import Array
 from subsampled_ols.design import DesignData
 from subsampled_ols.formula import Factor, Values
 from subsampled_ols.sampling._groups import SegmentLabels
+from subsampled_ols.sampling._thin_levels import thin_levels
 from subsampled_ols.sources import Block, Part, Segments
 
 FEWEST_SEGMENTS = 64
@@ -35,7 +36,7 @@ class SegmentDraw:
     edges: Array = field(default_factory=lambda: np.zeros(1, int))  # of the segments, in those rows
     origins: Array | None = None  # where each of them starts in the data, if that is known
     lacking: Sequence[str] = ()  # the factors of which a level is known not to have been read
-    uneven: bool = False  # whether the segments' sizes differ too much for such a draw
+    uneven: bool = False  # whether the segments' sizes, or thin absorbed levels, spoil such a draw
 
     @property
     def fraction(self) -> float:
@@ -79,6 +80,7 @@ def describe(
         *(_level_caution(part, data, f, spread[f.name][0], unread[f.name]) for f in factors),
         uneven := _size_caution(part),
         *_transform_cautions(data),
+        *(thin := list(thin_levels(data, SegmentLabels(part.edges), segments.unit))),
     ]
     return SegmentDraw(
         read,
@@ -91,7 +93,7 @@ def describe(
         edges=part.edges,
         origins=None if starts is None else starts[part.numbers],
         lacking=[name for name, levels in unread.items() if levels],
-        uneven=bool(uneven),
+        uneven=bool(uneven or thin),
     )
 
 

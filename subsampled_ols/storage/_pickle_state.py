@@ -13,13 +13,16 @@ from subsampled_ols.fitting import (
     estimator_from,
     settings_of,
 )
-from subsampled_ols.formula import Absorbed, Effect, Factor
+from subsampled_ols.formula import Absorbed, Effect, Factor, Instruments
 from subsampled_ols.inference import (
     Covariance,
     Deletions,
     Inference,
+    Periods,
     PopulationMeat,
+    ReducedForm,
     Request,
+    Test,
     inference_of,
     selection_of,
 )
@@ -40,12 +43,12 @@ from subsampled_ols.storage._schema import (
 VERSION = 4
 _FACTS = Schema(Sample, "chosen_as supplied remarks")
 _ROWS = Schema(Subsample, "index x y prior offset full_as_fast").added(
-    units=None, frequency=1.0, measured=()
+    units=None, frequency=1.0, measured=(), unexplained=None
 )
 _COVARIANCE = Schema(
     Covariance,
     "kind total parts clusters effective_clusters shortfall understated replaced eventless",
-).added(hidden=())
+).added(hidden=(), approximate=False)
 _OPTIONS = Schema(Request, "use_t use_correction df_correction")
 _CONTROL = Schema(Influence, "whitened residual leverage variance")
 _CORRECTION = Schema(Correction, "step").added(
@@ -55,7 +58,7 @@ _SEGMENTS = Schema(SegmentDraw, "read total unit seed growth cautions levels_unr
     origins=None, lacking=(), uneven=False
 )
 _DELETIONS = Schema(Deletions, "steps kind alone too_skewed")
-_ABSORBED = Schema(Absorbed, "slack noise singletons total weight").added(redundant=())
+_ABSORBED = Schema(Absorbed, "slack noise singletons total weight").added(redundant=(), separated=0)
 _REFINEMENT = Schema(Refinement, "passes bound kind meat leak")
 _MEAT = Schema(PopulationMeat, "sampling data per_draw plain curvature")
 
@@ -96,6 +99,37 @@ def _read_absorbed(stored: Stored) -> Absorbed:
     return _ABSORBED.read(stored, effects=effects)
 
 
+def _write_instruments(inference: Inference) -> Stored | None:
+    """The tests are worked out now, while the data are at hand."""
+    if (checks := inference.instruments) is None:
+        return None
+    return {
+        "names": tuple(inference.design.instruments or ()),
+        "first_stages": {name: to_state(stage) for name, stage in checks.first_stages.items()},
+        "strength": {name: _plain(tests) for name, tests in checks.strength.items()},
+        "validity": _plain(checks.validity),
+        "reduced_form": checks.reduced_form and tuple(checks.reduced_form),
+    }
+
+
+def _plain(tests: dict[str, Test]) -> Stored:
+    return {name: tuple(test) for name, test in tests.items()}
+
+
+def _read_instruments(stored: Stored | None) -> Stored:
+    def tests(part: Stored) -> dict[str, Test]:
+        return {name: Test(*values) for name, values in part.items()}
+
+    if not stored:
+        return {}
+    return {
+        "first_stages": {name: from_state(state) for name, state in stored["first_stages"].items()},
+        "strength": {name: tests(part) for name, part in stored["strength"].items()},
+        "validity": tests(stored["validity"]),
+        "reduced_form": stored["reduced_form"] and ReducedForm(*stored["reduced_form"]),
+    }
+
+
 def to_state(inference: Inference) -> Stored:
     fit, request, rows, correction = inference.fit, inference.request, None, None
     if isinstance(fit, CorrectedFit):
@@ -113,6 +147,8 @@ def to_state(inference: Inference) -> Stored:
         "version": VERSION,
         "design": write_design(fit.design, _write_factor),
         "absorbed": _write_absorbed(fit),
+        "instruments": _write_instruments(inference),
+        "periods": inference.covariance.periods and tuple(inference.covariance.periods),
         "facts": write_facts(fit.sample) | _FACTS.write(fit.sample),
         "estimator": settings_of(fit.estimator),
         "estimate": vars(fit.estimate),
@@ -147,7 +183,10 @@ def from_state(state: Stored) -> Inference:
         deletions=state["deletions"] and _DELETIONS.read(state["deletions"]),
         **_OPTIONS.arguments(state["options"]),
     )
-    return inference_of(selection_of(_read_fit(state)), request, covariance)
+    if periods := state.get("periods"):
+        covariance = replace(covariance, periods=Periods(*periods))
+    known = _read_instruments(state.get("instruments"))
+    return inference_of(selection_of(_read_fit(state)), request, covariance, **known)
 
 
 def _read_fit(state: Stored) -> Fit:
@@ -158,6 +197,8 @@ def _read_fit(state: Stored) -> Fit:
     shared = SAMPLE.arguments(facts) | _FACTS.arguments(facts)
     shared["segments"] = _SEGMENTS.read(state["segments"]) if state["segments"] else SegmentDraw()
     shared["design"] = read_design(state["design"], _read_factor)
+    if instruments := state.get("instruments"):
+        shared["design"] = replace(shared["design"], instruments=Instruments(*instruments["names"]))
     if rows is None:
         if absorbed := state["absorbed"]:
             shared["design"] = replace(shared["design"], absorbed=_read_absorbed(absorbed))

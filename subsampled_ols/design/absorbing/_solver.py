@@ -146,7 +146,8 @@ class Solver:
         """S as a function, a preconditioner, and the iterations after which the next is cheaper."""
         jacobi = self._scales.__mul__
         worth = 3 * sum(self._forming) / (max(self._pairs, 1) * columns)
-        yield self._times, jacobi, max(worth, _FEW_ITERATIONS)
+        if worth > 1 or columns < _FEW_ITERATIONS:
+            yield self._times, jacobi, max(worth, _FEW_ITERATIONS)
         if self._formed is None:
             yield self._times, jacobi, np.inf
             return
@@ -242,6 +243,13 @@ class Solver:
             first[run.rows] -= image
         first *= self._roots
         return [first, *np.split(x, self._edges[1:-1])]
+
+    def effects(self, sums: Sequence[Array], limits: Array) -> list[Array]:
+        """A for each factor."""
+        first, x = sums[0] * self._roots, np.empty((0, sums[0].shape[1]))
+        if len(sums) > 1:
+            x = self._reduced(self._eliminated(first, sums), limits)
+        return self._substituted(first, x)
 
     def project(
         self, sums: Sequence[Array], limits: Array, start: Array | None = None

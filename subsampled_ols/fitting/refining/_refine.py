@@ -78,7 +78,12 @@ def _size(p: int) -> int:
 
 def pays(data: DesignData, estimator: Estimator) -> bool:
     """Whether refining is cheaper than exact steps. It is a fixed rule, and not a timing."""
-    if not (isinstance(estimator, Smooth) and estimator.is_convex) or data.design.effects:
+    design = data.design
+    if (
+        not (isinstance(estimator, Smooth) and estimator.is_convex)
+        or design.effects
+        or design.instruments
+    ):
         return False
     p, rows = data.design.p, data.rows.count or data.source.n_rows
     width = len(Layout(data.design, response=False).dense)

@@ -65,3 +65,10 @@ def learn_effects(
     crossed = [effect for effect in effects if len(effect.parts) > 1]
     found = {k.name: k for k in _with_last_book(crossed, source)} if crossed else {}
     return [found.get(effect.name, effect) for effect in effects]
+
+
+def combination(names: Sequence[str], source: Source) -> Effect:
+    """The combinations of some columns that occur, as for a^b."""
+    parts = [Factor(name, (name,)) for name in names]
+    books = [each.books[0] for each in _with_last_book([_effect([k]) for k in parts], source)]
+    return _with_last_book([replace(_effect(parts), books=books)], source)[0]

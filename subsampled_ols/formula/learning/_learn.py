@@ -18,7 +18,7 @@ from subsampled_ols.errors import (
 )
 from subsampled_ols.formula import _patsy
 from subsampled_ols.formula._absorbed import Absorbed, Effect
-from subsampled_ols.formula._design import Design, columns_of
+from subsampled_ols.formula._design import Design, Instruments, columns_of
 from subsampled_ols.formula._factor import Factor
 from subsampled_ols.formula._limits import MOST_COLUMNS, MOST_LISTED_LEVELS, too_wide
 from subsampled_ols.formula._specification import Specification
@@ -28,7 +28,8 @@ from subsampled_ols.formula.evaluation._extras import open_extras
 from subsampled_ols.formula.evaluation._rows import CompleteRows
 from subsampled_ols.formula.learning import _response
 from subsampled_ols.formula.learning._effects import learn_effects
-from subsampled_ols.formula.learning._levels import warn_of_reference
+from subsampled_ols.formula.learning._instruments import Terms, with_instruments
+from subsampled_ols.formula.learning._levels import require_references, warn_of_reference
 from subsampled_ols.formula.learning._planned import AllRows
 from subsampled_ols.formula.learning._scan import scan_levels
 from subsampled_ols.formula.learning._states import learn_states
@@ -36,8 +37,9 @@ from subsampled_ols.formula.learning._totals import warn_of_sums, warn_of_totals
 from subsampled_ols.formula.learning._width import require_narrow
 from subsampled_ols.formula.parsing._algebra import parse
 from subsampled_ols.formula.parsing._case import match_case
-from subsampled_ols.formula.parsing._effects import doubts_about_bars, split_effects
+from subsampled_ols.formula.parsing._effects import doubts_about_bars, split_formula
 from subsampled_ols.formula.parsing._expression import bare_names
+from subsampled_ols.formula.parsing._indicators import short_names, with_indicators
 from subsampled_ols.formula.parsing._rewrite import quote, quoting_hint, require_short, rewrite
 from subsampled_ols.sources import Block, Source
 
@@ -72,11 +74,10 @@ def learn(
     legacy = planned is not None and planned.legacy
     match_case(formula, source, scope)
     try:
-        slopes, absorbed = split_effects(formula)
+        slopes, absorbed, first_stage, _ = split = split_formula(formula)
         parts = _absorbed_parts(absorbed, source, scope)
-        taken = {part.column for part in parts.values()}
-        variables = [name for name in specification.others(source.variables) if name not in taken]
-        text = require_short(formula) if planned else rewrite(slopes, variables)
+        variables = split.variables(specification.others(source.variables))
+        text = require_short(slopes) if planned else rewrite(slopes, variables)
         model = parse(text, legacy=legacy, pairs=events, several=not measured)
         if absorbed:  # they span a constant, which decides how other factors are coded
             model = replace(model, terms=[(), *filter(None, model.terms)], stray_zero=False)
@@ -89,7 +90,11 @@ def learn(
             )
         if specification.response is not None:
             model = replace(model, response=quote(specification.response))
-        left, right = [(model.response,)] if measured and model.response else [], model.terms
+        left = [(model.response,)] if measured and model.response else []
+        terms, labels = Terms.of(model.terms, first_stage), dict[str, str]()
+        if not _has_own_i(scope, planned):
+            terms = Terms(*(with_indicators(part, labels) for part in terms))
+        right = [*terms.regressors, *terms.excluded]
         codes = list(dict.fromkeys(code for term in [*right, *left] for code in term))
         available = _available(codes, source, scope)
         factors = {code: Factor.parse(code, available, scope, trusted, legacy) for code in codes}
@@ -111,8 +116,10 @@ def learn(
                 factor.skips_errors = False  # as in the release that made the plan
         others |= {part.name: part for part in parts.values()}
         found = _learn(
-            specification, right, regressors, response, others, source, also, all_rows, events
+            specification, terms, regressors, response, others, source, also, all_rows, events
         )
+        if labels:
+            found = found._replace(design=_with_short_names(found.design, labels))
         if model.pair and measured:
             _response.warn_of_outcomes(model.pair, available, scope, found.rows, found.probed)
         if absorbed:
@@ -136,6 +143,20 @@ def learn(
     return found
 
 
+def _with_short_names(design: Design, labels: dict[str, str]) -> Design:
+    sides = design.instruments and Instruments(
+        *(short_names(k, labels) for k in design.instruments)
+    )
+    return replace(design, names=short_names(design.names, labels), instruments=sides)
+
+
+def _has_own_i(scope: Named, planned: Design | None) -> bool:
+    """Whether i() is the user's function, and not fixest's."""
+    if planned is not None:
+        return any(name.startswith("i(") for name in planned.factors)
+    return callable(scope.get("i"))
+
+
 def _refuse_random_effects(factors: Iterable[Factor]) -> None:
     for factor in factors:
         if factor.expression.barred:
@@ -156,7 +177,7 @@ def _available(codes: list[str], source: Source, scope: Named) -> dict[str, None
 
 
 def _absorbed_parts(
-    absorbed: list[tuple[str, ...]], source: Source, scope: Named
+    absorbed: Sequence[tuple[str, ...]], source: Source, scope: Named
 ) -> dict[str, Factor]:
     codes = list(dict.fromkeys(code for term in absorbed for code in term))
     available = _available(codes, source, scope) if codes else {}
@@ -173,7 +194,7 @@ def _with_effects(found: Learnt, effects: list[Effect]) -> Learnt:
 
 def _learn(
     specification: Specification,
-    terms: list[_patsy.TermNames],
+    terms: Terms,
     factors: dict[str, Factor],
     response: Factor | None,
     extras: dict[str, Factor],
@@ -223,9 +244,10 @@ def _learn(
         if coding := codings[name]:
             factor.levels = found[name].levels(coding[0], rows.count or 0)
             shapes[name] = replace(coding[0], levels=factor.levels)
-    require_narrow(terms, factors)
+            require_references(factor, coding[0], partial=source.partial)
+    require_narrow([*terms.regressors, *terms.excluded], factors)
     try:
-        names, slices, subterms = _patsy.lay_out(terms, shapes)
+        names, slices, subterms = _patsy.lay_out(terms.regressors, shapes)
     except FormulaError as error:
         coded = [shape for shape in shapes.values() if isinstance(shape, _patsy.Coding)]
         if source.partial and any(shape.absent_reference is not None for shape in coded):
@@ -250,6 +272,8 @@ def _learn(
         extras,
         event,
     )
+    if terms.excluded:
+        design = with_instruments(design, terms, shapes, partial=source.partial)
     return Learnt(design, rows, block)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from subsampled_ols._helpers.identifiers import warn_of_labels, warn_of_merged
 from subsampled_ols._helpers.messages import listing, warn
 from subsampled_ols._helpers.spelling import ERROR_CELLS, answer
-from subsampled_ols.errors import DataError, FormulaWarning
+from subsampled_ols.errors import DataError, FormulaError, FormulaWarning, _TooFewRowsError
 from subsampled_ols.formula import _patsy
 from subsampled_ols.formula._factor import Factor, how_to_convert, looks_numeric
 from subsampled_ols.formula._limits import MOST_COLUMNS
@@ -131,4 +131,14 @@ def warn_of_reference(name: str, coding: _patsy.Coding) -> None:
             f"{name} has no level {place} in the rows that are fitted, so {place} was taken as a "
             f"place among the levels, and the reference is {taken!r}. To choose it, {cure}.",
             FormulaWarning,
+        )
+
+
+def require_references(factor: Factor, coding: _patsy.Coding, *, partial: bool) -> None:
+    """Those of i() must be levels. If the data are ``partial``, more rows may have them."""
+    references = getattr(coding.contrast, "references", ())
+    if absent := [level for level in references if level not in list(factor.levels or ())]:
+        raise (_TooFewRowsError if partial else FormulaError)(
+            f"The reference {listing(absent)} of i() is no level of {listing(factor.columns)} in "
+            f"the rows that are fitted. Name one of {listing(factor.levels or (), 12)}."
         )

@@ -21,7 +21,7 @@ from subsampled_ols.formula.parsing._rewrite import one_spelling
 
 _MOST_WORK = 1_000_000  # factors written into terms; the widest design needs under half
 
-_ONE_TILDE = "'~' can only be used once, outside all brackets"
+_ONE_TILDE = "'~' can only be used once, except for instruments, as in 'y ~ x | d ~ z'"
 _Terms = dict[TermNames, TermNames]  # each term's factors as typed, under a key that sorts them
 
 

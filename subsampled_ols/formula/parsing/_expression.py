@@ -19,6 +19,7 @@ from subsampled_ols.formula._limits import MOST_OPERANDS
 from subsampled_ols.formula._transforms import BUILTINS
 from subsampled_ols.formula.parsing import _arithmetic
 from subsampled_ols.formula.parsing._arithmetic import Chain
+from subsampled_ols.formula.parsing._indicators import NEAREST
 
 _ABSENT = object()
 _ROW_BY_ROW = (np.where, np.clip, np.round, np.nan_to_num, BUILTINS["I"], BUILTINS["C"])
@@ -191,9 +192,10 @@ class Expression:
         elif standard is not _ABSENT:
             self.names[name] = standard
         elif called:
-            raise FormulaError(
-                f"{self.text} calls {name}(), which is not defined. Import or define it first."
-            )
+            cure = "Import or define it first"
+            if name in NEAREST:
+                cure = f"fixest's {name}() is not supported. {NEAREST[name]}"
+            raise FormulaError(f"{self.text} calls {name}(), which is not defined. {cure}.")
         else:
             raise self._no_column(name)
         return node

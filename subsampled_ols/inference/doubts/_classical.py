@@ -95,8 +95,8 @@ def _beyond_permutation(shares: Array, squares: Array) -> Array:
 def _rows(fit: Fit, values: Values) -> tuple[Array, Array, Array]:
     """Each row's part in each classical variance, its squared standardised residual, its cases."""
     estimate, loadings = fit.estimate, np.nan_to_num(fit.coefficients[1])
-    x, observed = observed_rows(fit.design, values)
-    terms = fit.estimator.terms(observed, x @ estimate.lines(), estimate)
+    x, observed = observed_rows(fit.scored_design, values)
+    terms = fit.estimator.terms(observed, x[:, : fit.design.p] @ estimate.lines(), estimate)
     whitened, cases = x @ estimate.score_root, np.broadcast_to(observed.frequency, len(x))
     leverage = np.einsum("ij,ij->i", whitened, whitened) * leverage_weight(fit.estimator, terms)
     variance = np.maximum(estimate.scale * terms.variance, np.finfo(float).tiny ** 0.5)
@@ -139,7 +139,8 @@ def _with_ratios(covariance: Covariance, ratios: Array) -> Covariance:
 def measured(influences: Influences, covariance: Covariance, request: Request) -> Covariance:
     """With the ratios of all rows, which a few can miss by far. It takes a pass."""
     fit, loadings = influences.fit, np.nan_to_num(influences.fit.coefficients[1])
-    kind = "HC2" if small_enough_for_full(fit.sample.n, 0) and not fit.design.effects else "HC1"
+    plain = not (fit.design.effects or fit.design.instruments)
+    kind = "HC2" if plain and small_enough_for_full(fit.sample.n, 0) else "HC1"
     robust, usual = (
         variances(loadings, k) for k in (influences.outer(kind, request), covariance.total)
     )

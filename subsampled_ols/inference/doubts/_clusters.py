@@ -9,6 +9,7 @@ from subsampled_ols._helpers.messages import listing
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.formula import Design
 from subsampled_ols.inference._inference import Inference, Severe, names_of
+from subsampled_ols.inference._reference import exact_tests
 
 _FEWEST_CLUSTERS = 30
 _FEWEST_EFFECTIVE_CLUSTERS = 10
@@ -18,16 +19,23 @@ _COLLAPSE = 0.15  # of a clustered variance, over the unclustered one
 
 
 def _use_cr3(inference: Inference) -> str:
-    if inference.fit.design.effects:
-        return "a wild cluster bootstrap, as in pyfixest, or dummies with cov_type='CR3'"
+    if inference.fit.design.instruments:
+        return "finer clusters if the design allows, since no exact cure exists for instruments"
     one = " on the grouping with fewer clusters alone" * (len(inference.request.clusters) > 1)
-    return f"cov_type='CR3'{one}"
+    bootstrap = " or res.wild_bootstrap(term)" * exact_tests(inference.fit)
+    return f"cov_type='CR3'{bootstrap}{one}"
 
 
 def of_clusters(inference: Inference) -> Iterator[str]:
     fit, covariance, loadings = inference.fit, inference.covariance, inference.fit.coefficients[1]
     if not covariance.clusters:
         return
+    if covariance.approximate:
+        yield (
+            "CR3 is approximate here. There are too many clusters and levels to fit the absorbed "
+            "effects again without each cluster, so for the smaller ones they were kept as they "
+            "are. The errors may be slightly too small."
+        )
     plain = inference.selection.by_row(inference.request)
     found = inference.variances(loadings)
     negative = np.isnan(found) & ~np.isnan(fit.coefficients[0])

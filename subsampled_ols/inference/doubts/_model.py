@@ -14,7 +14,7 @@ SEVERE_SHORTFALL = 5
 def _cure(fit: Fit) -> str:
     if "weights" in fit.design.extras and fit.estimator.cure_for_weights:
         return fit.estimator.cure_for_weights
-    if fit.design.effects:
+    if fit.design.effects or fit.design.instruments:
         return "Cluster the errors with groups=, or use cov_type='HC1'."
     return f"Use cov_type={'HC3' if fit.estimator.linear else 'HC0'!r}."
 

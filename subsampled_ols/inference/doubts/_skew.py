@@ -1,6 +1,7 @@
 """Coefficients that rest on too few rows, for residuals as skewed as these."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -88,7 +89,7 @@ def too_skewed(fit: Fit) -> list[int]:
         return []
     population, count = fit.sample.all_rows("The skewness"), min(fit.sample.n, _JUDGED_ROWS)
     rows = DrawnSample.of(population, Scheme("UNIF"), count, False, 0)
-    some = SubsampleFit.of(rows, fit.estimator, fit.estimate)
+    some = SubsampleFit.of(replace(rows, design=fit.design), fit.estimator, fit.estimate)
     effective = (
         effective_rows(some, rows.draw.weight * some.terms.variance)[0] * fit.sample.n / count
     )

@@ -31,6 +31,8 @@ class ClusterProducts(NamedTuple):
 class Influences(ABC):
     """The influences of a fit's rows, each times its sampling weight."""
 
+    approximate = False  # whether ``leave_out`` had to keep some absorbed effects as they were
+
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
 

@@ -24,11 +24,12 @@ class BlockFit(Whitening):
         population, self.estimate = fit.sample.all_rows(purpose), fit.estimate
         self.data, self._estimator = population.data, fit.estimator
         careful = exact and not fit.refinement and not population.least_squares().well_conditioned
-        super().__init__(fit.design, fit.estimate.score_root, careful=careful, dense=dense)
+        super().__init__(fit.scored_design, fit.estimate.score_root, careful=careful, dense=dense)
         self._predictor = Linear(self.layout, fit.estimate.lines())
         # For least squares, the linear function of a row that gives its residual.
+        self.coefficients = np.pad(fit.estimate.coefficients, (0, len(self.root) - fit.design.p))
         linear = fit.estimator.linear
-        self.residual = residual_map(self.layout, fit.estimate.coefficients) if linear else None
+        self.residual = residual_map(self.layout, self.coefficients) if linear else None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"data": None}  # Dask's workers need only the fit

@@ -183,14 +183,14 @@ def _from_means(contrast: Array) -> Array:
     return np.linalg.solve(gram + 1e-12 * np.diag(gram.diagonal() + 1e-300), contrast.T)
 
 
-def effective_by_coefficient(layout: Layout, sums: ClusterSums) -> Array:
+def effective_by_coefficient(layout: Layout, sums: ClusterSums, p: int) -> Array:
     """``sums`` has the shares of the dense columns' coefficients.
 
     Those of a coded term would cost a product for each row and level. So its coefficients are
     taken as contrasts of its cells' means, which leaves out what the other terms add.
     """
     found = np.empty(layout.design.p)
-    found[layout.dense[layout.dense < len(found)]] = effective(sums.shares)
+    found[layout.dense[layout.dense < p]] = effective(sums.shares)
     for part, (_, sizes) in zip(layout.coded, sums.cells, strict=True):
         contrasts, totals = part.subterm.contrasts, sizes.sum(axis=0)
         maps = [_from_means(contrasts[k]) for k in part.subterm.factors if k in contrasts]
@@ -198,4 +198,4 @@ def effective_by_coefficient(layout: Layout, sums: ClusterSums) -> Array:
             squares = np.square(reduce(np.kron, reversed(maps)) / np.where(totals, totals, np.inf))
             spread = np.einsum("ij,ji->i", squares, (sizes.T @ sizes) @ squares.T)
             found[part.columns] = np.square(squares @ totals) / spread
-    return found
+    return found[:p]

@@ -36,7 +36,7 @@ def _sums(rows: BlockFit, span: range, values: Values) -> tuple[Array, Array]:
             block = build(rows.layout, values)
             pieces = block.gram(block.weights)
         gram = rows.layout.assemble(pieces)
-        score = gram[:p, p] - gram[:p, :p] @ rows.estimate.coefficients
+        score = gram[:p, p] - gram[:p, :p] @ rows.coefficients
         return score @ root, root.T @ gram[:p, :p] @ root
     terms = rows.terms(block := build(rows.layout, values).deferred())
     weights = np.ones_like(terms.residual) * terms.curvature

@@ -6,6 +6,7 @@ side, say how the fits are correlated.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from subsampled_ols.errors import OptionError
 from subsampled_ols.formula import Design
 from subsampled_ols.inference._covariances import degrees_of_freedom, spread_of
 from subsampled_ols.inference._inference import Inference
+from subsampled_ols.inference._records import Serial
 from subsampled_ols.inference._reference import Reference
 from subsampled_ols.inference.joint import _held, _streamed
+from subsampled_ols.inference.serial._covariance import between_fits
 
 _MOST_COEFFICIENTS = 5000
 
@@ -25,6 +28,9 @@ _MOST_COEFFICIENTS = 5000
 def _alone(members: Sequence[Inference], bases: Sequence[Array]) -> Array:
     """The products of the influences, if the rows that were read are all there are."""
     first, sampled = members[0], any(k.fit.selection[-1] == "sample" for k in members)
+    if periods := first.covariance.periods:
+        fits, serial = [member.fit for member in members], cast(Serial, first.request.serial)
+        return between_fits(fits, bases, serial, periods.maxlags)
     # A sample that missed large residuals knows no more of their correlation than of their size.
     blind = any(member.covariance.kind == "population" for member in members)
     if _held.share_a_sample(members):

@@ -37,7 +37,7 @@ def over_clusters(
     """From each grouping's sums, with the part of the small-sample factor that tells them apart."""
 
     def corrected(member: Inference, part: Keyed) -> Keyed:
-        if member.design.absorbed or not member.request.use_correction:
+        if member.design.absorbed or member.design.instruments or not member.request.use_correction:
             return part
         count = len(np.unique(part.keys))
         return Keyed(part.keys, part.rows * (count / max(count - 1, 1)) ** 0.5)

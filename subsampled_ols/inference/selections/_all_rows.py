@@ -46,6 +46,8 @@ class AllRows(Selection):
         yield from map(Severe, self.fit.estimate.cautions)
         yield from self._of_model(inference)
         yield from of_clusters(inference)
+        if periods := inference.covariance.periods:
+            yield from [*map(Severe, periods.severe), *periods.doubts]
 
     def further_doubts(self, inference: Inference) -> Iterator[str]:
         yield from understated(inference)

@@ -11,7 +11,7 @@ import patsy
 
 from subsampled_ols._helpers.caching import cached_property
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.design import DesignData
+from subsampled_ols.design import DesignData, regressors_of
 from subsampled_ols.fitting import Estimator
 from subsampled_ols.interop._design_info import design_info
 from subsampled_ols.interop._matrices import given_rows, own_exposure, own_rows
@@ -110,7 +110,7 @@ class _Whole:
 
     @cached_property
     def design_info(self) -> patsy.DesignInfo:
-        return design_info(self._data.design)
+        return design_info(regressors_of(self._data.design))
 
 
 class ModelData:
@@ -118,7 +118,7 @@ class ModelData:
 
     def __init__(self, model: "StatsmodelsModel") -> None:
         self._model, self._data = model, model._population.data
-        design = self._data.design
+        design = regressors_of(self._data.design)
         self.formula, self.ynames = design.formula, design.response and design.response.name
         self.xnames = self.param_names = self.cov_names = list(design.names)
 
@@ -202,6 +202,11 @@ class StatsmodelsModel:
         data = self._population.data
         if data.design.absorbed:
             raise not_with_effects("The design matrix, model.exog, on which this rests,")
+        if data.design.instruments:
+            raise UnavailableError(
+                "statsmodels' tools would take a fit with instruments for ordinary least squares. "
+                "Use this result's own methods, such as wald_test and instrument_tests."
+            )
         self._require("The design matrix, model.exog,", data.n, data.design.p)
         return self._whole
 

@@ -98,8 +98,10 @@ class ScoringOptions:
         """With ``seeks_residuals`` the method "auto" does so unasked."""
         return self.residual_aware or (seeks_residuals and self.method == "auto")
 
-    def scheme(self, design: Design, *, seeks_residuals: bool = False) -> Scheme:
-        require_supported({"sample"}, design.formula)
+    def scheme(
+        self, design: Design, *, seeks_residuals: bool = False, planned: bool = False
+    ) -> Scheme:
+        require_supported({"plan" if planned else "sample"}, design.formula)
         if self.method == "FULL":
             raise OptionError(
                 "FULL uses every row, so it has no probabilities. Name a sampling method."
