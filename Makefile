@@ -49,6 +49,9 @@ calibration: $(VENV)/.peers
 	$(BIN)/python benchmarks/standard_errors.py --write
 	$(BIN)/python benchmarks/sizes.py --write
 	$(BIN)/python benchmarks/segments.py --write
+	$(BIN)/python benchmarks/several.py coverage labels placebo --write
+	$(BIN)/python benchmarks/studies.py --write
+	$(BIN)/python benchmarks/panels.py --write
 	$(BIN)/python benchmarks/figures.py
 
 benchmarks: $(VENV)/.peers $(KERNEL)
@@ -56,6 +59,7 @@ benchmarks: $(VENV)/.peers $(KERNEL)
 	$(BIN)/python benchmarks/scaling.py --write
 	$(BIN)/python benchmarks/absorbed.py --write
 	$(BIN)/python benchmarks/refining.py --write
+	$(BIN)/python benchmarks/several.py speed --write
 	$(BIN)/python benchmarks/situations.py --write
 	$(BIN)/python benchmarks/segments.py --speed --write
 

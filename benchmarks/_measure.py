@@ -2,9 +2,11 @@
 
 import ctypes
 import gc
+import json
 import os
 import re
 import statistics
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -54,6 +56,44 @@ def extra_megabytes(job):
     before = resident_megabytes("VmRSS")
     job()
     return resident_megabytes("VmHWM") - before
+
+
+def at_its_best(job, repeats):
+    """In the process that ``apart`` started: print the least time, the memory and the result."""
+    times, found = [], []
+
+    def timed():
+        start = time.perf_counter()
+        found[:] = [job()]
+        times.append(time.perf_counter() - start)
+
+    megabytes = extra_megabytes(timed)
+    while len(times) < repeats and sum(times) < 20:
+        gc.collect()
+        timed()
+    result = found[0] and [part.to_dict() for part in found[0]]
+    print(json.dumps([min(times), megabytes, result]))
+
+
+def apart(script, *arguments, threads=("",)):
+    """A contender's least seconds, extra megabytes, and coefficients with their errors.
+
+    It runs in a process of its own, with the BLAS kernels that suit the processor, once for each
+    number of BLAS ``threads``.
+    """
+    import pandas as pd
+
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("OPENBLAS_")}
+    runs = []
+    for count in threads:
+        own = environment | ({"OPENBLAS_NUM_THREADS": count} if count else {})
+        command = [sys.executable, script, "--apart", *map(str, arguments)]
+        text = subprocess.run(
+            command, env=own, stdout=subprocess.PIPE, text=True, check=True
+        ).stdout
+        runs.append(json.loads(text.splitlines()[-1]))
+    seconds, megabytes, result = min(runs, key=lambda run: run[0])
+    return seconds, megabytes, result and [pd.Series(part) for part in result]
 
 
 def markdown(header, rows):

@@ -3,6 +3,7 @@
 Every function returns the two as Series, under the contender's own names.
 """
 
+import importlib
 import os
 import re
 from unittest import mock
@@ -30,10 +31,9 @@ def statsmodels(formula, frame):
     return results.params, results.bse
 
 
-def pyfixest(formula, frame):
-    """With the options that its docs give for large data."""
-    import pyfixest as pf
-
+def pyfixest(formula, frame, package="pyfixest"):
+    """With the options that its docs give for large data. fereg takes the same ones."""
+    pf = importlib.import_module(package)
     results = pf.feols(formula, frame, vcov="iid", copy_data=False, store_data=False, lean=True)
     return results.coef(), results.se()
 

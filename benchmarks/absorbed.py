@@ -1,6 +1,7 @@
-"""Clusters and absorbed effects beside pyfixest: python benchmarks/absorbed.py [part ...]."""
+"""Clusters, effects and instruments beside the peers: python benchmarks/absorbed.py [part ...]."""
 
-import subprocess
+import importlib
+import json
 import sys
 import tempfile
 import time
@@ -12,7 +13,8 @@ import numpy as np
 import pandas as pd
 from _measure import (
     FLIGHT_MODEL,
-    extra_megabytes,
+    apart,
+    at_its_best,
     flights_path,
     interleaved,
     markdown,
@@ -21,12 +23,13 @@ from _measure import (
 )
 from calibration import run_parts
 
-from subsampled_ols import smols
+from subsampled_ols import smglm, smols
 
 warnings.simplefilter("ignore")
 
 SLOPES = "delay ~ taxi_in + taxi_out + dep_delay"
-FLIGHTS = f"{SLOPES} | carrier + origin + dest + flight_num"
+EFFECTS = "carrier + origin + dest + flight_num"
+FLIGHTS = f"{SLOPES} | {EFFECTS}"
 PANEL = f"y ~ {' + '.join(f'x{k}' for k in range(10))} | person + year + firm"
 
 
@@ -45,61 +48,120 @@ def panel(kind, n):
     return data.sample(frac=1, random_state=0, ignore_index=True) if kind == "few movers" else data
 
 
-def ours(formula, data, **options):
-    found = smols(formula, data, method="FULL", **options)
+def ours(formula, data, family=None, **options):
+    fit = partial(smglm, family=family) if family else smols
+    found = fit(formula, data, method="FULL", **options)
     return found.params, found.bse
 
 
-def pyfixest(formula, data, solver="MapDemeaner", vcov="iid"):
-    """With the options that its docs give for large data."""
-    import pyfixest as pf
-
-    lean = {"copy_data": False, "store_data": False, "lean": True}
-    found = pf.feols(formula, data, vcov=vcov, demeaner=getattr(pf, solver)(), **lean)
+def as_fixest(package, formula, data, family=None, groups=None, **options):
+    """With the options that pyfixest's docs give for large data."""
+    peer = importlib.import_module(package)
+    fits = {
+        None: peer.feols,
+        "poisson": peer.fepois,
+        "binomial": partial(peer.feglm, family="logit"),
+    }
+    options |= {"copy_data": False, "store_data": False, "lean": True}
+    found = fits[family](formula, data, vcov={"CRV1": groups} if groups else "iid", **options)
     return found.coef(), found.se()
 
 
-def measured(job):
-    """Seconds, extra megabytes and the result, from one run."""
-    found = []
-
-    def timed():
-        start = time.perf_counter()
-        found.extend([job(), time.perf_counter() - start])
-
-    megabytes = extra_megabytes(timed)
-    return found[1], megabytes, found[0]
+def pyfixest(formula, data, **options):
+    """With the faster of its solvers. Only the simple panel suits its default."""
+    solver = "MapDemeaner" if data.attrs.get("kind") == "simple" else "LsmrDemeaner"
+    demeaner = getattr(importlib.import_module("pyfixest"), solver)()
+    return as_fixest("pyfixest", formula, data, demeaner=demeaner, **options)
 
 
-def line(name, formula, data, solvers, repeats=3):
-    jobs = {"ours": partial(ours, formula, data)}
-    jobs |= {solver: partial(pyfixest, formula, data, solver) for solver in solvers}
-    runs = [{key: measured(job) for key, job in jobs.items()} for _ in range(repeats)]
-    seconds = {key: np.median([run[key][0] for run in runs]) for key in jobs}
-    best, found = min(solvers, key=seconds.get), {key: runs[0][key][2] for key in jobs}
-    memory = [f"{np.median([run[key][1] for run in runs]):,.0f}" for key in ("ours", best)]
-    (params, errors), (their_params, their_errors) = found["ours"], found[best]
-    gaps = ((params - their_params) / errors).abs().max(), (errors / their_errors - 1).abs().max()
-    print(f"{name}: coefficients differ by {gaps[0]:.0e} errors, and errors by {gaps[1]:.0e}")
-    times = [f"{seconds[key]:.2f}" if key in seconds else "" for key in ("ours", *SOLVERS)]
-    ratio = f"{seconds[best] / seconds['ours']:.1f}"
-    return [name, *times, ratio, *memory]
+def linearmodels(formula, data, groups):
+    from linearmodels.iv import IV2SLS
+
+    rows = data[["delay", "taxi_in", "dep_delay", "taxi_out", groups]].dropna()
+    clusters = pd.factorize(rows[groups])[0]
+    found = IV2SLS.from_formula(formula, rows).fit(
+        cov_type="clustered", clusters=clusters, debiased=True
+    )
+    return found.params, found.std_errors
 
 
-SOLVERS = ["MapDemeaner", "LsmrDemeaner"]
+def hdfe_stream(formula, folder, family=None, groups=None):
+    import hdfe_stream
+
+    fit = hdfe_stream.fepois_stream if family else hdfe_stream.feols_stream
+    with tempfile.TemporaryDirectory() as work:
+        found = fit(formula, f"{folder}/*.parquet", workdir=work, vcov={"CRV1": groups})
+        return found.coef(), found.se()
+
+
+CONTENDERS = {
+    "ours": ours,
+    "fereg": partial(as_fixest, "fereg"),
+    "pyfixest": pyfixest,
+    "linearmodels": linearmodels,
+    "hdfe-stream": hdfe_stream,
+}
+COUNTS = f"~ taxi_out + distance + crs_elapsed | {EFFECTS}"
+OF_FLIGHTS = {
+    "Flights, least squares": (FLIGHTS, {}),
+    "Flights, Poisson": (f"taxi_in {COUNTS}", {"family": "poisson"}),
+    "Flights, logit": (f"late {COUNTS}", {"family": "binomial"}),
+    "Flights, one instrument": (f"delay ~ taxi_in | {EFFECTS} | dep_delay ~ taxi_out", {}),
+    "Flights, weighted": (FLIGHTS, {"weights": "distance"}),
+    "No effects": ("delay ~ 1 + taxi_in + [dep_delay ~ taxi_out]", {}),
+}
+PANELS = {
+    f"{kind.capitalize()} panel, {n:,} rows": (kind, n)
+    for n in (10**6, 10**7)
+    for kind in ("simple", "difficult", "few movers")
+}
+
+
+def job(case, contender, *, small):
+    if case in PANELS:
+        kind, n = PANELS[case]
+        (data := panel(kind, 10_000 if small else n)).attrs["kind"] = kind
+        return partial(CONTENDERS[contender], PANEL, data)
+    data, (formula, options) = pd.read_parquet(flights_path()), OF_FLIGHTS[case]
+    data = data[:: 50 if small else 1].assign(late=lambda k: 1.0 * (k.delay > 15) + 0 * k.delay)
+    return partial(CONTENDERS[contender], formula, data, groups="origin", **options)
+
+
+def line(case, contenders):
+    found = {name: apart(__file__, case, name) for name in contenders}
+    params, errors = found["ours"][2]
+    for name, (_, _, (their_params, their_errors)) in list(found.items())[1:]:
+        gaps = (
+            ((params - their_params) / errors).abs().max(),
+            (errors / their_errors - 1).abs().max(),
+        )
+        print(
+            f"{case}, {name}: coefficients differ by {gaps[0]:.0e} errors, errors by {gaps[1]:.0e}"
+        )
+    cells = [f"{seconds:.2f} s, {megabytes:,.0f} MB" for seconds, megabytes, _ in found.values()]
+    print(cells, flush=True)
+    return [case, *cells]
 
 
 def effects():
-    line("Warm-up", PANEL, panel("simple", 10_000), SOLVERS, 1)
-    lines = [line("Flights, four effects", FLIGHTS, pd.read_parquet(flights_path()), SOLVERS)]
-    for n in (10**6, 10**7):
-        for kind in ("simple", "difficult", "few movers"):
-            solvers = SOLVERS if kind == "simple" else SOLVERS[1:]
-            name, repeats = f"{kind.capitalize()}, {n:,}", 3 if n == 10**6 else 1
-            lines.append(line(name, PANEL, panel(kind, n), solvers, repeats))
-            print(lines[-1], flush=True)
-    header = ["data", "ours, s", "pyfixest, s", "its LSMR, s", "ratio", "ours, MB", "its MB"]
-    report("benchmarks.md", "absorbed", markdown(header, lines))
+    contenders = ["ours", "fereg", "pyfixest"]
+    lines = [
+        [*line(case, contenders[:2]), ""]
+        if case in PANELS and PANELS[case][1] > 10**6
+        else line(case, contenders)
+        for case in [*OF_FLIGHTS, *PANELS]
+        if case != "No effects"
+    ]
+    report("benchmarks.md", "absorbed", markdown(["", *contenders], lines))
+
+
+def instruments():
+    contenders = ["ours", "linearmodels"]
+    report(
+        "benchmarks.md",
+        "instruments",
+        markdown(["", *contenders], [line("No effects", contenders)]),
+    )
 
 
 def clusters():
@@ -121,6 +183,18 @@ def clusters():
         seconds = interleaved({0: plain, 1: partial(plain, groups=groups)}, 5)[0]
         times = [f"{1000 * seconds[key]:,.0f}" for key in (0, 1)]
         lines.append([name, *times, f"{seconds[1] / seconds[0]:.1f}"])
+    fitted = smols(FLIGHTS, flights, groups="origin")
+    further = {
+        "The same, with CR3": partial(ours, FLIGHTS, flights, groups="origin", cov_type="CR3"),
+        "The same, only `wild_bootstrap`": lambda: fitted.wild_bootstrap(
+            "taxi_in", rng=0
+        ).conf_int(),
+        "The same, with HAC over 20 rows": partial(
+            ours, FLIGHTS, flights, cov_type="HAC", cov_kwds={"maxlags": 20}
+        ),
+    }
+    for name, taken in interleaved(further, 3)[0].items():
+        lines.append([name, times[0], f"{1000 * taken:,.0f}", f"{taken / seconds[0]:.1f}"])
     header = ["fit", "unclustered, ms", "clustered, ms", "ratio"]
     report("benchmarks.md", "clusters", markdown(header, lines))
 
@@ -131,22 +205,25 @@ def parquet():
         pd.read_parquet(flights_path()).to_parquet(first, row_group_size=122_880)
         for number in range(1, 42):
             (Path(folder) / f"{number}.parquet").hardlink_to(first)
-        command = [sys.executable, __file__, "--fit", folder]
-        found = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    header = ["errors", "rows", "seconds", "peak MB of the process"]
-    lines = [each.split(";") for each in found.splitlines()]
-    report("benchmarks.md", "absorbed-parquet", markdown(header, lines))
+        lines = []
+        for case, contenders in [("Flights, least squares", 2), ("Flights, Poisson", 1)]:
+            found = [apart(__file__, case, k, folder) for k in ["ours", "hdfe-stream"][:contenders]]
+            cells = [f"{seconds:.0f} s, {megabytes:,.0f} MB" for seconds, megabytes, _ in found]
+            lines.append([case, *cells, ""][:3])
+    report("benchmarks.md", "absorbed-parquet", markdown(["", "ours", "hdfe-stream"], lines))
 
 
-def fit_folder(folder):
-    for name, groups in {"classical": None, "by origin": "origin"}.items():
-        start, found = time.perf_counter(), smols(FLIGHTS, folder, groups=groups)
-        seconds, peak = time.perf_counter() - start, resident_megabytes("VmHWM")
-        print(f"{name};{found.nobs:,.0f};{seconds:.1f};{peak:,.0f}")
+def in_this_process(case, contender, folder=None):
+    if folder is None:
+        job(case, contender, small=True)()  # loads the libraries
+        return at_its_best(job(case, contender, small=False), 7)
+    (formula, options), start = OF_FLIGHTS[case], time.perf_counter()
+    CONTENDERS[contender](formula, folder, groups="origin", **options)
+    return print(json.dumps([time.perf_counter() - start, resident_megabytes("VmHWM"), None]))
 
 
 if __name__ == "__main__":
-    if "--fit" in sys.argv:
-        fit_folder(sys.argv[-1])
+    if "--apart" in sys.argv:
+        in_this_process(*sys.argv[2:])
     else:
-        run_parts(clusters, effects, parquet)
+        run_parts(clusters, effects, instruments, parquet)

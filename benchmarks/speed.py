@@ -1,7 +1,6 @@
 """Time, memory and accuracy beside the peers: python benchmarks/speed.py [work ...] [--write]."""
 
 import itertools
-import subprocess
 import sys
 import warnings
 from functools import partial
@@ -13,9 +12,9 @@ from _measure import (
     FLIGHT_COLUMNS,
     FLIGHT_MODEL,
     LATENESS,
-    extra_megabytes,
+    apart,
+    at_its_best,
     flights_path,
-    interleaved,
     markdown,
     report,
 )
@@ -23,6 +22,7 @@ from _measure import (
 from subsampled_ols import SubsampledOLS, datasets, smglm, smquantreg
 
 REPEATS = 5
+BLAS = ("statsmodels", "glum", "pyqreg")
 
 
 def ours(formula, frame, *methods):
@@ -39,6 +39,7 @@ def narrow_peers(formula, frame, response, terms):
     return {
         "statsmodels": partial(peers.statsmodels, formula, frame),
         "pyfixest": partial(peers.pyfixest, formula, frame),
+        "fereg": partial(peers.pyfixest, formula, frame, "fereg"),
         "polars-ols": partial(peers.polars_ols, response, terms, pl.from_pandas(frame[used])),
         "DuckDB": partial(peers.duckdb, response, terms, frame),
         "NumPy, matrix ready": partial(
@@ -146,19 +147,19 @@ def error(found, exact):
     return f"{np.sqrt(np.mean(gaps**2)):.2g}"
 
 
-def memory_in_this_process(work, name):
+def in_this_process(work, name):
     with warnings.catch_warnings(action="ignore"):
         work(20_000)[name]()  # loads the libraries
-    print(f"{extra_megabytes(work(None)[name]):,.0f}")
-
-
-def python(*arguments):
-    command = [sys.executable, *arguments]
-    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.strip()
+    at_its_best(work(None)[name], REPEATS)
 
 
 def run(work):
-    seconds, results = interleaved(work(None), REPEATS)
+    """A peer may be quicker with one BLAS thread than with its default."""
+    found = {
+        name: apart(__file__, work.__name__, name, threads=("", "1") if name in BLAS else ("",))
+        for name in work(20_000)
+    }
+    seconds, memory, results = ({name: k[part] for name, k in found.items()} for part in range(3))
     baseline = WORKS[work]
     exact = results.get("NumPy, matrix ready") or results.get("smols FULL")
     rows = [
@@ -166,7 +167,7 @@ def run(work):
             name,
             f"{taken:.3f}",
             f"{seconds[baseline] / taken:.1f}×",
-            python(__file__, "--memory", work.__name__, name),
+            f"{memory[name]:,.0f}",
             error(results[name], exact),
         ]
         for name, taken in seconds.items()
@@ -178,8 +179,8 @@ def run(work):
 if __name__ == "__main__":
     by_name = {work.__name__: work for work in WORKS}
     names = [word for word in sys.argv[1:] if word != "--write"] or [*by_name]
-    if names[0] == "--memory":
-        memory_in_this_process(by_name[names[1]], names[2])
+    if names[0] == "--apart":
+        in_this_process(by_name[names[1]], names[2])
     else:
         for name in names:
             run(by_name[name])

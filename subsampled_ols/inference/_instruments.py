@@ -263,4 +263,7 @@ def with_own_residuals(fit: SubsampleFit) -> SubsampleFit:
     """A plan is fitted on projected regressors, but the data's noise is y - x'β with x itself."""
     sample = fit.sample
     y = sample.y - np.asarray(sample.unexplained) @ fit.estimate.coefficients
-    return SubsampleFit.of(replace(sample, y=y), fit.estimator, fit.estimate)
+    fitted, weight = sample.x @ fit.estimate.coefficients, sample.draw.weight * sample.prior
+    own, projected = (weight @ np.square(each - fitted) for each in (y, sample.y))
+    estimate = replace(fit.estimate, scale=fit.estimate.scale * own / (projected or 1.0))
+    return SubsampleFit.of(replace(sample, y=y), fit.estimator, estimate)

@@ -6,6 +6,7 @@ other tests check those.
 """
 
 import itertools
+from dataclasses import replace
 from functools import cache, partial
 
 import dask.dataframe as dd
@@ -35,6 +36,8 @@ ESTIMATORS = {
     "ols": (smols, "y ~ x + z"),
     "effects": (smols, "y ~ x + z | region"),
     "logit": (partial(smglm, family="binomial"), "event ~ x + z"),
+    "logit with effects": (partial(smglm, family="binomial"), "event ~ x + z | region"),
+    "instruments": (smols, "y ~ x | z ~ lever"),
     "quantile": (partial(smquantreg, q=textbook.TAU), "y ~ x + z"),
     "expectile": (partial(fit_with, Expectile(textbook.TAU)), "y ~ x + z"),
 }
@@ -46,7 +49,8 @@ FROM_DATA = {
     "drawn share": {"fraction": 0.5, "method": "RL", "r": 400},
 }
 PLANS = ["plan", "plan with proxy", "whole clusters", "whole clusters with proxy"]
-KINDS = ["HC0", "HC1", "HC2", "HC3", "nonrobust", "population", "asymptotic"]
+KINDS = ["HC0", "HC1", "HC2", "HC3", "nonrobust", "population", "asymptotic", "HAC", "DK"]
+OVER_TIME = {"HAC": {"maxlags": 2}, "DK": {"maxlags": 2, "time": "year"}}
 COVARIANCES = [(kind, []) for kind in KINDS]
 COVARIANCES += itertools.product(["cluster", "CR3"], [["firm"], ["firm", "year"]])
 
@@ -59,7 +63,7 @@ def _simulated():
     noise = np.sin(data.firm) + (1 + 0.3 * data.z) * rng.standard_t(6, N)
     data = data.assign(y=data.x - data.z + noise, w=rng.uniform(0.5, 2, N))
     data["event"] = 1 * (data.y > rng.normal(size=N))
-    return data.assign(y_guess=data.y, event_guess=data.event)
+    return data.assign(y_guess=data.y, event_guess=data.event, lever=data.z + rng.normal(size=N))
 
 
 DATA = _simulated()
@@ -76,10 +80,18 @@ def sources(tmp_path_factory):
 
 def advice(estimator, rows, kind, ways):
     """Words from the refusal that a cell should get; None if it should work."""
-    if estimator == "effects" and rows not in ("FULL", "refined"):
+    drawn, planned = rows in ("sample", "drawn share"), rows in PLANS
+    by_leverage = kind in ("HC2", "HC3", "population", "asymptotic") and not planned
+    if "effects" in estimator and (drawn or (planned and "logit" in estimator)):
         return r"\+ C\(region\)"
-    if estimator == "effects" and kind in ("HC2", "HC3", "population", "asymptotic", "CR3"):
-        return "Use cov_type='(HC1|cluster)'"
+    if estimator == "instruments" and drawn:
+        return "Leave out method="
+    if kind in OVER_TIME and rows != "FULL":
+        return "method='FULL'"
+    if ("effects" in estimator and by_leverage) or (
+        estimator == "instruments" and (by_leverage or (kind == "CR3" and not planned))
+    ):
+        return "Use cov_type='HC1'"
     if rows in PLANS and kind in ("population", "asymptotic"):
         return "Leave it out"
     if rows == "plan with proxy" and kind == "nonrobust":
@@ -97,6 +109,7 @@ def plan(whole_clusters):
 def call(estimator, rows, source, weighted, kind, ways):
     function, formula = ESTIMATORS[estimator]
     options = {"cov_type": kind, "groups": ways or None, "weights": "w" if weighted else None}
+    options["cov_kwds"] = OVER_TIME.get(kind)
     if rows in FROM_DATA:
         return function(formula, source, rng=1, **options | FROM_DATA[rows])
     response = formula.split()[0]
@@ -106,13 +119,17 @@ def call(estimator, rows, source, weighted, kind, ways):
 
 def all_rows(estimator, weighted):
     x = np.column_stack([np.ones(N), DATA.x, DATA.z])
-    y = DATA["event" if estimator == "logit" else "y"].to_numpy(float)
-    prior = DATA.w.to_numpy() if weighted else np.ones(N)
-    if estimator == "effects":
-        dummies, both = np.eye(8)[DATA.region], np.column_stack([x[:, 1:], y])
-        both -= dummies @ np.linalg.solve(dummies.T * prior @ dummies, dummies.T * prior @ both)
-        x, y = both[:, :2], both[:, 2]
-    return textbook.Rows(DATA, x, y, prior)
+    y = DATA["event" if "logit" in estimator else "y"].to_numpy(float)
+    return textbook.Rows(DATA, x, y, DATA.w.to_numpy() if weighted else np.ones(N))
+
+
+def transformed(estimator, rows, planned):
+    if estimator == "instruments":
+        return rows.instrumented(np.column_stack([rows.x[:, :2], rows.frame.lever]))
+    if "effects" in estimator:
+        model = "plan" if planned else estimator.split()[0]
+        return rows.absorbed(model, np.eye(8)[rows.frame.region])
+    return rows
 
 
 def dense_fit(estimator, results, rows):
@@ -122,7 +139,7 @@ def dense_fit(estimator, results, rows):
         observed, predictor = Observed(some.y, some.prior), some.x @ fit.estimate.lines()
         return fit.estimator.terms(observed, predictor, fit.estimate).curvature
 
-    return textbook.Fit(estimator, rows, density, absorbed=8 * (estimator == "effects"))
+    return textbook.Fit(estimator.split()[0], rows, density, absorbed=8 * ("effects" in estimator))
 
 
 class Cell:
@@ -131,18 +148,36 @@ class Cell:
     def __init__(self, estimator, rows, weighted, results):
         self.estimator, self.rows, self.results = estimator, rows, results
         self.weighted, sample = weighted, results._fit.sample
-        self.read = chosen = all_rows(estimator, weighted)
+        chosen = all_rows(estimator, weighted)
         if results.fraction < 1:
             edges = sample.segments.edges
             positions = sample.segments.in_data(np.arange(edges[-1]))
             segment = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
-            self.read = chosen = chosen.take(positions)
+            chosen = chosen.take(positions)
             chosen.frame = chosen.frame.assign(segment=segment)
+        self.read = chosen = transformed(estimator, chosen, planned=rows in PLANS)
         self.drawn = results.method not in ("FULL", "SEGMENTS")
         if self.drawn:
             chosen = chosen.take(chosen.frame.index.get_indexer(results.sample.index))
             chosen = chosen.drawn(results.sample, replacing=rows in FROM_DATA)
-        self.fit = dense_fit(estimator, results, chosen)
+        self.structural = None
+        if rows in PLANS and estimator in ("effects", "instruments"):
+            chosen = self._as_least_squares(chosen)
+        self.fit = dense_fit(self.estimator, results, chosen)
+
+    def _as_least_squares(self, chosen):
+        """Such a plan is least squares on the transformed columns."""
+        if self.estimator == "effects":
+            x, y = (np.average(k, 0, chosen.prior / chosen.expected) for k in (chosen.x, chosen.y))
+            chosen, self.read = (
+                replace(chosen, x=chosen.x - x, y=chosen.y - y),
+                replace(self.read, y=self.read.y - y),
+            )
+            self.estimator = "ols"
+        else:
+            self.structural = textbook.Fit(self.estimator, chosen)
+        self.read = replace(self.read, unexplained=0.0)
+        return replace(chosen, unexplained=0.0)
 
     @cached_property
     def full(self):
@@ -168,8 +203,15 @@ class Cell:
             return None, fit.by_perfect_proxy(self.full, ways)
         return alone
 
+    def of_plan(self, fit, kind, ways):
+        alone = fit.parts(kind, ways)
+        return fit.of_whole_clusters(alone, ways) if "clusters" in self.rows else alone
+
     def check(self, results, kind, ways):
         sampling, data = self.parts(kind, ways)
+        if self.structural:
+            own, projected = (self.of_plan(k, kind, ways)[1] for k in (self.structural, self.fit))
+            data = textbook.positive_part(data + own - projected)
         close = partial(assert_allclose, rtol=2e-5, err_msg=f"{kind} {ways}")
         if "proxy" in self.rows:  # it is perfect, so it gives the estimate from all rows
             close(results.params, self.full.beta)
@@ -200,4 +242,8 @@ def test_a_cell_is_right_or_refused(estimator, rows, source, weighted, sources, 
             first = function(sources[source], weighted, kind, ways)
             (cell := Cell(estimator, rows, weighted, first)).check(first, kind, ways)
         else:
-            cell.check(first.fit(cov_type=kind, groups=ways or None), kind, ways)
+            cell.check(
+                first.fit(cov_type=kind, groups=ways or None, cov_kwds=OVER_TIME.get(kind)),
+                kind,
+                ways,
+            )

@@ -18,6 +18,8 @@ sources = cells.sources
 SECOND = {
     "ols": "event",
     "effects": "event",
+    "instruments": "event",
+    "logit with effects": "cbind(1 - event)",
     "logit": "cbind(1 - event)",
     "quantile": "I(2 * y + 1)",
     "expectile": "I(2 * y + 1)",
@@ -28,6 +30,7 @@ def call(left, estimator, rows, source, weighted, kind, ways):
     function, formula = cells.ESTIMATORS[estimator]
     formula = f"{left} ~{formula.partition('~')[2]}"
     options = {"cov_type": kind, "groups": ways or None, "weights": "w" if weighted else None}
+    options["cov_kwds"] = cells.OVER_TIME.get(kind)
     if rows in cells.FROM_DATA:
         return function(formula, source, rng=1, **options | cells.FROM_DATA[rows])
     proxy = {name: f"{name}_guess" for name in ("y", "event") if name in left and "proxy" in rows}
@@ -35,10 +38,12 @@ def call(left, estimator, rows, source, weighted, kind, ways):
     return function(formula, plan, population=source, proxy=proxy or None, **options)
 
 
-def tolerance_of(rows, kind, ways):
+def tolerance_of(estimator, rows, kind, ways):
     """The identity is exact unless a covariance is not quadratic in the response."""
     if ways and ("share" in rows or "clusters" in rows):  # a negative V_data is raised to 0
         return 0.15
+    if estimator == "instruments" and rows in cells.PLANS:  # V_data takes V_sampling's correlation
+        return 0.03
     pooled = kind in ("nonrobust", "population", "asymptotic")
     return 0.03 if pooled and rows not in ("FULL", "refined", "share") else 1e-6
 
@@ -67,18 +72,18 @@ def test_a_cell_with_two_responses(estimator, rows, source, weighted, sources, m
     many, alone = call(f"{first} + {second}", *given), call(first, *given)
     other = call("I(y - event)", *given) if linear else None
     for kind, ways in allowed:
-        options = {"cov_type": kind, "groups": ways or None}
+        options = {"cov_type": kind, "groups": ways or None, "cov_kwds": cells.OVER_TIME.get(kind)}
         found, expected = many.fit(**options), alone.fit(**options)
         assert_allclose(found.params[first], expected.params, rtol=1e-9)
         assert_allclose(found.bse[first], expected.bse, rtol=1e-9)
         errors = found.bse.to_numpy()
         assert_allclose(np.diag(found.cov_params()) ** 0.5, errors.T.ravel(), rtol=1e-9)
         if not linear:
-            sign = -1 if estimator == "logit" else 1
+            sign = -1 if "logit" in estimator else 1
             total = np.diag(between(found, [1, sign])) ** 0.5
             assert_allclose(total, errors.sum(axis=1), rtol=2e-3, err_msg=kind)
         elif "proxy" not in rows:
             difference = np.diag(between(found, [1, -1])) ** 0.5
-            tolerance = tolerance_of(rows, kind, ways)
+            tolerance = tolerance_of(estimator, rows, kind, ways)
             assert_allclose(difference, other.fit(**options).bse, rtol=tolerance, err_msg=kind)
     assert_allclose(pickle.loads(pickle.dumps(found)).cov_params(), found.cov_params())

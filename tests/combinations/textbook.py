@@ -1,5 +1,6 @@
 """Every covariance of docs/mathematics.md, written on dense matrices."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +11,11 @@ from scipy.optimize import linprog
 TAU = 0.7
 
 
-def solve(model, x, y, weight):
+def solve(model, x, y, weight, offset=None):
     if model == "logit":
-        return sm.GLM(y, x, sm.families.Binomial(), var_weights=weight).fit(tol=1e-13).params
+        return (
+            sm.GLM(y, x, sm.families.Binomial(), offset, var_weights=weight).fit(tol=1e-13).params
+        )
     if model == "quantile":
         dual = linprog(
             -y * weight, A_eq=x.T * weight, b_eq=np.zeros(x.shape[1]), bounds=(TAU - 1, TAU)
@@ -27,9 +30,10 @@ def solve(model, x, y, weight):
 
 def terms(model, rows, beta, density):
     """Each row's residual u, its curvature, and the variance of u over the scale."""
-    error, prior = rows.y - rows.x @ beta, rows.prior
+    linear, prior = (rows.x + rows.unexplained) @ beta + rows.offset, rows.prior
+    error = rows.y - linear
     if model == "logit":
-        mean = 1 / (1 + np.exp(-rows.x @ beta))
+        mean = 1 / (1 + np.exp(-linear))
         return prior * (rows.y - mean), *[prior * mean * (1 - mean)] * 2
     if model == "quantile":
         return prior * (TAU - (error < -1e-7)), density(rows), prior**2
@@ -48,10 +52,33 @@ class Rows:
     count: np.ndarray | float = 1.0  # k
     expected: np.ndarray | float = 1.0  # m
     correction: np.ndarray | float = 0.0  # c
+    unexplained: np.ndarray | float = 0.0  # the regressors less x, if x is their projection
+    offset: np.ndarray | float = 0.0
 
     def take(self, positions):
         parts = self.x[positions], self.y[positions], self.prior[positions]
-        return Rows(self.frame.iloc[positions], *parts)
+        unexplained = (self.unexplained + 0 * self.x)[positions]
+        return Rows(self.frame.iloc[positions], *parts, unexplained=unexplained)
+
+    def projected(self, values, basis, weight=1.0):
+        weighted = basis.T * self.prior * weight
+        return basis @ np.linalg.solve(weighted @ basis, weighted @ values)
+
+    def instrumented(self, instruments):
+        x = self.projected(self.x, instruments)
+        return replace(self, x=x, unexplained=self.x - x)
+
+    def absorbed(self, model, dummies):
+        """Without the constant. A plan's response keeps its effects."""
+        x, y = self.x[:, 1:], self.y
+        if model == "logit":
+            linear = np.hstack([x, dummies]) @ (
+                beta := solve(model, np.hstack([x, dummies]), y, self.prior)
+            )
+            x = x - self.projected(x, dummies, 1 / (2 + 2 * np.cosh(linear)))
+            return replace(self, x=x, unexplained=0.0, offset=linear - x @ beta[: x.shape[1]])
+        y = y if model == "plan" else y - self.projected(y, dummies)
+        return replace(self, x=x - self.projected(x, dummies), y=y, unexplained=0.0)
 
     def drawn(self, sample, replacing):
         count, expected = sample["count"].to_numpy(), sample.expected.to_numpy()
@@ -80,7 +107,7 @@ class Fit:
         self.model, self.rows, self.density = model, rows, density
         self.weight = w = np.ones(len(rows.y)) * rows.count / rows.expected
         self.factor = w * rows.correction / rows.expected  # kc/m²
-        self.beta = solve(model, rows.x, rows.y, w * rows.prior)
+        self.beta = solve(model, rows.x, rows.y, w * rows.prior, rows.offset + 0 * w)
         self.u, self.v, unit = terms(model, rows, self.beta, density)
         self.root = np.linalg.cholesky(np.linalg.inv(rows.x.T * w * self.v @ rows.x))
         self.s = rows.x @ self.root
@@ -118,11 +145,11 @@ class Fit:
         return pd.DataFrame(self.s * (weight * self.u)[:, None]).groupby(codes).sum().to_numpy()
 
     def clustered(self, ways, within=()):
-        fewest = min(self.rows.frame[name].nunique() for name in ways)
+        fewest = min(self.rows.codes(name, *within).max() + 1 for name in ways)
 
         def one_way(names):
             sums = self.sums(self.rows.codes(*names, *within), self.weight)
-            count = fewest if self.absorbed else len(sums)
+            count = fewest if self.absorbed or self.model == "instruments" else len(sums)
             return (
                 sums.T @ sums * count / (count - 1) * (self.draws - 1) / (self.draws - self.taken)
             )
@@ -138,10 +165,24 @@ class Fit:
     def jackknife(self, name, weight=None, count=None):
         codes = self.rows.codes(name)
         steps = self.steps(codes, self.sums(codes, self.weight if weight is None else weight))
+        if self.absorbed and name != "segment":  # the effects are fitted again too
+            wide = copy(self)
+            wide.s = np.hstack([self.s, np.eye(self.absorbed)[self.rows.frame.region]])
+            steps = wide.steps(codes, wide.sums(codes, self.weight))[:, : len(self.beta)]
         return steps.T @ steps * (1 - 1 / (count or len(steps)))
+
+    def over_time(self, kind):
+        """With two lags: Newey and West's by row, or Driscoll and Kraay's by year."""
+        periods = self.rows.codes("year") if kind == "DK" else np.arange(len(self.u))
+        sums = self.sums(periods, 1.0)
+        lagged = 2 / 3 * sums[1:].T @ sums[:-1] + 1 / 3 * sums[2:].T @ sums[:-2]
+        factor = len(sums) / (len(sums) - 1) * (self.draws - 1) / (self.draws - self.taken)
+        return (sums.T @ sums + lagged + lagged.T) * (factor if kind == "DK" else 1)
 
     def parts(self, kind, ways):
         """For rows that were drawn one by one, or not drawn at all."""
+        if kind in ("HAC", "DK"):
+            return 0 * self.root, self.over_time(kind)
         if not ways:
             return self.by_row(kind)
         total = self.jackknife(*ways) if kind == "CR3" else self.clustered(ways)

@@ -141,5 +141,5 @@ def test_slips_name_the_nearest_thing(frame):
         smols(FORMULA, frame, vcov="hetero")
     with pytest.raises(InputTypeError, match="Did you mean 'method'"):
         smols(FORMULA, frame, metod="RL")
-    with pytest.raises(OptionError, match="cluster"):
-        smols(FORMULA, frame).fit(cov_type="HAC", cov_kwds={"maxlags": 2})
+    with pytest.raises(OptionError, match="called 'HAC'"):
+        smols(FORMULA, frame).fit(cov_type="NW", cov_kwds={"maxlags": 2})

@@ -50,7 +50,12 @@ class _Segments(Selection):
             # Two rows of one segment are read together with chance f, but any other two with f².
             ways = [*request.clusters, influences.segments()]
             both = [[*chosen, len(ways) - 1] for chosen in groupings(len(ways) - 1)]
-            across = alone.total - cluster_sum(influences, influences.by_label(ways, both), request)
+            # Effects that are nested in the clusters must count alike in both sums.
+            single = [[k] for k in range(len(ways) - 1) if self.fit.design.effects]
+            found = influences.by_label(ways, both + single)
+            nested = [effect for meat in found for effect in meat.nested]
+            meats = [meat._replace(nested=nested) for meat in found[: len(both)]]
+            across = alone.total - cluster_sum(influences, meats, request)
             data = positive_part(data + (1 - fraction) * across)
         parts = sampling, data
         return replace(alone, total=request.total(*parts), parts=parts, replaced=None)
@@ -110,7 +115,8 @@ class Share(_Segments, AllRows):
             return request
         fit, steps = self.fit, self.influences.leave_out_segments()
         small = fit.sample.segments.fraction <= _SMALL_FRACTION
-        kind = fit.estimator.census_covariance if small else "HC0"
+        robust = "HC1" if fit.design.effects else "HC0"  # which allows for the levels
+        kind = fit.estimator.census_covariance if small else robust
         alone = self.influences.outer(kind, request)
         return replace(request, deletions=Deletions(steps, kind, alone, too_skewed(fit)))
 
