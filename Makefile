@@ -31,7 +31,8 @@ sanitize: $(VENV)/.dev
 	CFLAGS="-g -fno-wrapv -fsanitize=address,undefined -fno-sanitize-recover=all" $(BUILD_KERNEL)
 	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc SMOLS_KERNEL=native \
-		$(BIN)/pytest -q --capture=sys tests/design; status=$$?; rm -f $(KERNEL); exit $$status
+		$(BIN)/pytest -q --capture=sys tests/design tests/sources/test_hashing.py; \
+		status=$$?; rm -f subsampled_ols/*/*.so; exit $$status
 
 docs: $(VENV)/.dev
 	$(BIN)/sphinx-build -q -E -W --keep-going -c docs -d build/doctrees . build/site
@@ -64,7 +65,7 @@ benchmarks: $(VENV)/.peers $(KERNEL)
 	$(BIN)/python benchmarks/segments.py --speed --write
 
 # The old one goes first, because a build that fails is no error.
-$(KERNEL): setup.py $(wildcard subsampled_ols/design/c/*) | $(VENV)/.dev
+$(KERNEL): setup.py $(wildcard subsampled_ols/*/c/*) | $(VENV)/.dev
 	rm -f $@
 	$(BUILD_KERNEL)
 

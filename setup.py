@@ -15,7 +15,15 @@ KERNEL = Extension(
     optional=True,
 )
 
+SHORT_TEXT = Extension(
+    "subsampled_ols.sources._short_text",
+    sources=["subsampled_ols/sources/c/short_text.c"],
+    extra_compile_args=["-O3"],
+    py_limited_api=True,
+    optional=True,
+)
+
 if sysconfig.get_config_var("Py_GIL_DISABLED"):  # such a Python has no stable ABI
     setup()
 else:
-    setup(ext_modules=[KERNEL], options={"bdist_wheel": {"py_limited_api": "cp311"}})
+    setup(ext_modules=[KERNEL, SHORT_TEXT], options={"bdist_wheel": {"py_limited_api": "cp311"}})

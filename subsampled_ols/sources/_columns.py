@@ -14,6 +14,7 @@ from pandas.api.extensions import ExtensionArray
 from subsampled_ols._helpers.threads import in_worker, ordered_map, thread_count
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import DataError
+from subsampled_ols.sources._hashing import short_text_codes
 from subsampled_ols.sources._provenance import UNKNOWN, Provenance
 
 if TYPE_CHECKING:
@@ -257,6 +258,8 @@ def from_arrow(array: pa.Array | pa.ChunkedArray, name: str, *, declared: bool =
     if types.is_string_view(array.type):
         array = without_views(array, pa.large_string())
     if types.is_string(array.type) or types.is_large_string(array.type):
+        if found := short_text_codes(array):
+            return Column("label", found[0], None, found[1])
         array, declared = _encoded(array), False
     elif types.is_dictionary(array.type):
         array = plain_dictionary(array)

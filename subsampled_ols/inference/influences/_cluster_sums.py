@@ -140,11 +140,13 @@ def _nesting(
 
 def _clusters_of_levels(levels: Array, clusters: Array, sizes: list[int]) -> Tally:
     """Their pairs; or, if a level is in two clusters, only the pairs that show it."""
-    last = np.empty(sizes[0], np.intp)
+    last = np.full(sizes[0], -1)
     last[levels] = clusters
     if (differs := last.take(levels) != clusters).any():
         rows = np.full(2, levels[first := differs.argmax()])
         levels, clusters = rows, np.array([clusters[first], last[rows[0]]])
+    elif sizes[0] < len(levels):
+        clusters = last[levels := np.flatnonzero(last >= 0)]
     return Tally.counting(combined([levels, clusters], sizes), None, math.prod(sizes))
 
 
