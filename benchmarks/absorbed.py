@@ -90,8 +90,7 @@ def hdfe_stream(formula, folder, family=None, groups=None):
 
     fit = hdfe_stream.fepois_stream if family else hdfe_stream.feols_stream
     with tempfile.TemporaryDirectory() as work:
-        found = fit(formula, f"{folder}/*.parquet", workdir=work, vcov={"CRV1": groups})
-        return found.coef(), found.se()
+        fit(formula, f"{folder}/*.parquet", workdir=work, vcov={"CRV1": groups})
 
 
 CONTENDERS = {
@@ -113,7 +112,7 @@ OF_FLIGHTS = {
 PANELS = {
     f"{kind.capitalize()} panel, {n:,} rows": (kind, n)
     for n in (10**6, 10**7)
-    for kind in ("simple", "difficult", "few movers")
+    for kind in ("simple", "difficult", "few movers")[: 3 if n == 10**6 else 2]
 }
 
 
@@ -144,14 +143,11 @@ def line(case, contenders):
 
 
 def effects():
-    contenders = ["ours", "fereg", "pyfixest"]
-    lines = [
-        [*line(case, contenders[:2]), ""]
-        if case in PANELS and PANELS[case][1] > 10**6
-        else line(case, contenders)
-        for case in [*OF_FLIGHTS, *PANELS]
-        if case != "No effects"
-    ]
+    """pyfixest is left out where it is slowest, and for instruments, where its LSMR fails."""
+    contenders, lines = ["ours", "fereg", "pyfixest"], []
+    for case in [*list(OF_FLIGHTS)[:-1], *PANELS]:
+        without = "instrument" in case or "10,000,000" in case
+        lines.append([*line(case, contenders[: 3 - without]), ""][:4])
     report("benchmarks.md", "absorbed", markdown(["", *contenders], lines))
 
 
@@ -199,18 +195,21 @@ def clusters():
     report("benchmarks.md", "clusters", markdown(header, lines))
 
 
-def parquet():
+def from_files(case, copies, contenders):
     with tempfile.TemporaryDirectory() as folder:
         first = Path(folder) / "0.parquet"
         pd.read_parquet(flights_path()).to_parquet(first, row_group_size=122_880)
-        for number in range(1, 42):
+        for number in range(1, copies):
             (Path(folder) / f"{number}.parquet").hardlink_to(first)
-        lines = []
-        for case, contenders in [("Flights, least squares", 2), ("Flights, Poisson", 1)]:
-            found = [apart(__file__, case, k, folder) for k in ["ours", "hdfe-stream"][:contenders]]
-            cells = [f"{seconds:.0f} s, {megabytes:,.0f} MB" for seconds, megabytes, _ in found]
-            lines.append([case, *cells, ""][:3])
-    report("benchmarks.md", "absorbed-parquet", markdown(["", "ours", "hdfe-stream"], lines))
+        found = [apart(__file__, case, name, folder) for name in contenders]
+    cells = [f"{seconds:.1f} s, {megabytes:,.0f} MB" for seconds, megabytes, _ in found]
+    return [f"{case}, {copies} copies", *cells, ""][:3]
+
+
+def parquet():
+    both, cases = ["ours", "hdfe-stream"], ["Flights, least squares", "Flights, Poisson"]
+    lines = [from_files(cases[0], 4, both), *(from_files(case, 42, both[:1]) for case in cases)]
+    report("benchmarks.md", "absorbed-parquet", markdown(["", *both], lines))
 
 
 def in_this_process(case, contender, folder=None):

@@ -150,7 +150,7 @@ def gain_line(name):
 def gains():
     lines = parallel(gain_line, [(name,) for name in gain_cases()])
     header = ["estimate", "r", "uniform, with the proxy", "planned, with the proxy"]
-    report("benchmarks.md", "gains", markdown(header, lines))
+    table("gains", header, lines)
 
 
 def ppi_line(marker, logit):
@@ -177,7 +177,7 @@ def ppi_line(marker, logit):
 def ppi():
     lines = parallel(ppi_line, itertools.product(["hedge", "first_plural"], [False, True]))
     header = ["formula", "model", "plan alone", "plan and proxy", "ppi_py"]
-    report("benchmarks.md", "politeness", markdown(header, lines))
+    table("politeness", header, lines)
 
 
 @cache
@@ -220,7 +220,7 @@ def bad_line(name):
 def bad_proxies():
     lines = parallel(bad_line, [(name,) for name in BAD_PROXIES])
     header = ["estimate", "a useless proxy", "a misleading one", "a list of both"]
-    report("benchmarks.md", "bad-proxies", markdown(header, lines))
+    table("bad-proxies", header, lines)
 
 
 def rare_class(share, missed, n=20_000):

@@ -16,8 +16,8 @@ def pages(names):
 SECTIONS = {
     "Tutorials": [*pages("examples"), *NOTEBOOKS],
     "How to": pages(
-        "choosing data several fixed-effects models large-data planning command-line statsmodels "
-        "upgrading"
+        "choosing data several fixed-effects instruments models large-data planning command-line "
+        "statsmodels upgrading"
     ),
     "Reference": pages("api combinations formulas mathematics formats glossary"),
     "Evidence": pages("comparison benchmarks calibration"),

@@ -39,7 +39,7 @@ from subsampled_ols.results import (
 
 _forwards.install()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "DataError",

@@ -1,4 +1,12 @@
-"""The density of the residuals at a quantile, on which its standard errors rest."""
+"""The density of the residuals at a quantile, on which its standard errors rest.
+
+The curvature is a Gaussian kernel at e, without the rows that the fit passes through. Its standard
+deviation is 0.45 of Hall and Sheather's bandwidth times the sparsity of the residuals, and follows
+a regression of log |e| on x. So the errors allow for a spread that varies with x. With under 19
+rows for each coefficient within a bandwidth of the quantile, the kernel is erratic. It is then
+mixed, in proportion to that shortfall, with a kernel that is wide enough to hold that many, and at
+least four times as wide. That one is scaled to average one over the sparsity.
+"""
 
 from collections.abc import Sequence
 from statistics import NormalDist

@@ -2,6 +2,11 @@
 
 Near the solution the sign of most residuals is settled, so those rows are summed into two, and a
 pass then checks that the optimum is the true one.
+
+A sample's fit and a few Newton steps come near the solution. About 20,000 rows near the fit are
+then kept, and the others are summed into two. That can only lower the loss, so if a pass over all
+rows finds the same loss, the optimum is the true one. Otherwise the band is widened. A band that
+holds a heap is summed in groups, which are split until none lies on both sides of the fit.
 """
 
 from collections.abc import Callable

@@ -5,6 +5,13 @@ rows, so φ̂ - φ̃ shows how this sample errs. Then θ̂ = θ̃ + Λ(φ̂ - φ
 It is valid however wrong the proxy is (Chen and Chen 2000; Kluger and others 2025).
 
 Each fit has its own whitened coordinates, so nothing depends on the units or origin of a column.
+
+The matrix Λ comes from a ridge regression of ψ_θ on ψ_φ, weighted as in V_sampling. It is shrunk
+towards λM, where M is the regression of one whitened design on the other and λ is the best single
+factor. The penalty is the largest whose leave-one-out loss is within 2% of the least, and
+V_sampling comes from those leave-one-out residuals. In a sample of whole clusters, the clusters
+take the place of the rows. For quantiles the two fits have remainders that do not cancel, so
+V_sampling also gets √(p / (r q (1 - q))) times the variance of Λψ_φ.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,15 @@
-"""Wald statistics, and what holds for several tests at once."""
+"""Wald statistics, and what holds for several tests at once.
+
+With the default covariance, a test of q ≥ 2 constraints takes the smaller of two Wald statistics in
+two cases. A covariance that was asked for by name always gives its own statistic.
+
+- Where the population form replaced HC3, the second statistic is HC3's. A sample that drew a huge
+  residual is further off than usual, and HC3 knows it.
+- Where HC3 was not checked, as for UNIF, PL and plans without a proxy, and it has fewer than 12q√q
+  degrees of freedom, the second is that of the pooled (``nonrobust``) covariance. A sandwich that
+  rests on few rows is too small in some direction by chance. Its degrees of freedom are q(q +
+  1)/2Σh², where h is a row's leverage in the pooled covariance of the constraints.
+"""
 
 import numpy as np
 

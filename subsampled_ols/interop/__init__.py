@@ -1,4 +1,13 @@
-"""Everything that exists for another package's sake. Each trick stands beside its reason."""
+"""Everything that exists for another package's sake. Each trick stands beside its reason.
+
+``interop`` knows nothing of results. ``StatsmodelsModel`` gives our models the arrays that
+statsmodels' diagnostics read, and ``Twin`` builds statsmodels' own result for ``to_statsmodels()``
+and the tools that need one. statsmodels' tools refit by ``model.__class__(y, X).fit()``, which must
+never sample, so a model shows statsmodels' class to them alone.
+
+Where a tool wants a model that has not been fitted, as TreatmentEffect does, it takes
+``res.model``.
+"""
 
 from subsampled_ols.interop._design_info import design_info
 from subsampled_ols.interop._matrices import design_rows, rows_in_memory

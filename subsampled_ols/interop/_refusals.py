@@ -1,4 +1,30 @@
-"""Errors for what a sample, or a result without its data, cannot give."""
+"""Errors for what a sample, or a result without its data, cannot give.
+
+- The exact value of the fit to all rows, from at most one more pass: ``nobs``, ``df_resid``,
+  ``ssr``, ``ess``, ``centered_tss``, ``uncentered_tss``, ``mse_model``, ``mse_total``,
+  ``eigenvals``, ``condition_number``, ``compare_f_test``, ``compare_lr_test``; ``compare_lm_test``,
+  which builds the matrices.
+- An estimate from the sample: ``params``, ``scale``, ``mse_resid``, ``rsquared``, ``rsquared_adj``;
+  standard errors and tests, with ``HC0_se`` to ``HC3_se``, ``get_robustcov_results`` and
+  ``t_test_pairwise``, which all allow for the sampling.
+- A value for every row, from the sample's coefficients: ``fittedvalues``, ``resid``, ``wresid``,
+  ``resid_pearson``.
+- Refused, naming FULL: ``llf``, ``aic``, ``bic``, ``info_criteria``, ``normalized_cov_params``,
+  ``get_influence``, ``outlier_test``, ``el_test``, ``model.exog``, ``model.endog``; and so
+  ``anova_lm`` of one fit, ``het_*``, ``linear_reset``, variance inflation factors and the
+  ``sm.graphics`` plots.
+
+The ``compare_*`` tests are the classical ones of the two FULL fits, whatever the sample's
+``target`` and ``cov_type``. ``anova_lm(small, large)`` divides the exact difference in ``ssr`` by
+the estimated ``scale``. Both assume independent errors of one variance; ``wald_test`` and
+``wald_test_terms`` do not. Without the data, as for a plan or a saved result, ``ssr`` is an
+estimate and warns, and the other sums of squares are refused.
+
+``res.model.exog`` is refused because tests would pair it with ``res.resid``, and take those for
+least squares residuals. They also hold the sample's error, which a test on all n rows detects. Do
+not build X yourself to get round this: ``res.model.fit("FULL")`` gives a fit on which those tests
+are valid.
+"""
 
 from subsampled_ols.errors import DataError
 from subsampled_ols.sampling import PlannedSample, Population, Sample

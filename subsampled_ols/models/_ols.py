@@ -221,7 +221,8 @@ def smols(
     formula
         In patsy's language, such as ``"y ~ x + C(g)"``. It is run as Python code.
         Factors after a ``|``, as in ``"y ~ x | firm + region^year"``, are absorbed as fixed
-        effects. The fit is then exact, whatever the size of the data. The left side may name
+        effects. ``"y ~ x | d ~ z"`` or ``"y ~ x + [d ~ z]"`` instruments d by z, and gives a
+        ``SubsampledIVResults``. Such fits are exact by default. The left side may name
         several responses, as in ``a + b``, ``cbind(a * b, a / c)`` or, for the share of each
         class, ``C(grade)``. The result is then a ``SubsampledMultiResults``.
     data
@@ -254,14 +255,15 @@ def smols(
         over all rows. It pays for wide models, and gives the exact fit where that is as quick.
         The target is then ``"beta0"``, and the errors are HC0 unless another type is named.
     cov_type
-        HC0 to HC3, ``"nonrobust"``, ``"population"``, ``"asymptotic"``, ``"cluster"`` or
-        ``"CR3"``. By default ``"nonrobust"`` for FULL. For a sample it is HC3, or
-        ``"population"`` if the residuals of all rows show HC3 to be too small.
+        HC0 to HC3, ``"nonrobust"``, ``"population"``, ``"asymptotic"``, ``"cluster"``, ``"CR3"``,
+        or over time ``"HAC"`` or ``"DK"``. By default ``"nonrobust"`` for FULL. For a sample it is
+        HC3, or ``"population"`` if the residuals of all rows show HC3 to be too small.
     groups
         For ``"cluster"`` and ``"CR3"``: a column's name, or a label for each row of the data.
-        A pair of those gives two-way clusters.
+        A pair of those gives two-way clusters, and ``"a^b"`` one for each combination.
     cov_kwds
-        statsmodels' way to give ``groups``, ``use_correction`` and ``df_correction``.
+        statsmodels' way to give ``groups``, ``use_correction`` and ``df_correction``. For errors
+        over time, also ``maxlags``, ``time``, ``unit`` and ``kernel``.
     use_t
         Whether tests are t and F rather than z and χ².
     weights

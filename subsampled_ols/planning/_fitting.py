@@ -224,7 +224,11 @@ def _projection(
             if k not in left and (k in proxy or k not in population.names)
         ]
     )
-    return Projection(learn(specification, population, measured=False), frame)
+    learnt = learn(specification, population, measured=False)
+    if frame and "subset" in plan.design.extras:
+        specification = _within_planned_subset(specification, plan.design, learnt.design)
+        learnt = learn(specification, population, measured=False)
+    return Projection(learnt, frame)
 
 
 def fit_plan(

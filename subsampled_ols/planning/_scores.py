@@ -3,6 +3,20 @@
 With a proxy, what a row adds to the error is the part of its influence that the proxy misses. So
 its score is the root mean square of the change in its influence, over the values that the truth
 might have. That needs only an estimator's row terms, so it serves every model.
+
+A plan that knows its proxies fits their model to all rows. It then takes 16 values that the truth
+might have in each row:
+
+- A number: The proxy plus normal noise of half its standard deviation; for a GLM's response, half
+  the family's.
+- A probability p: An event with probability 0.02 + 0.96p.
+- A label: That label, or another one time in ten.
+
+A row's score is the root mean square of the change in its influence, whitened or on the ``focus``.
+It is mixed with a score that trusts no proxy: the paper's, or a uniform one if a predictor is
+measured. That score gets a fifth, or as much more as it takes for a useless proxy to cost at most
+4%. For a numeric response alone, both scores are the paper's. Without proxies, an ``exposure``
+multiplies each row's working weight.
 """
 
 from dataclasses import replace

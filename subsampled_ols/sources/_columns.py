@@ -1,4 +1,15 @@
-"""One representation for a column, whichever library it came from."""
+"""One representation for a column, whichever library it came from.
+
+- Ordered categories, a Polars Enum: In their order. Parquet does not store the order of categories
+  that are numbers, so those ascend; a folder's name loses the order of text, with a warning.
+- Decimals: As the nearest floats.
+- Whole numbers of over 15 digits: As floats in arithmetic, and with every digit in comparisons, as
+  levels or as ``groups``.
+- 128-bit integers in a file: Only with Polars installed.
+- Categories in one file and numbers in the next: As numbers, with a warning that names the files.
+- Times in several zones: In the zone of the first file, with a warning. Times with and without a
+  zone are refused.
+"""
 
 import sys
 from collections.abc import Hashable, Sequence

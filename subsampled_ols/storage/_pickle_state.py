@@ -1,4 +1,29 @@
-"""A result as builtins and arrays, so that pickles do not depend on our internal classes."""
+"""A result as builtins and arrays, so that pickles do not depend on our internal classes.
+
+- ``version``: 4.
+- ``design``, ``facts``: As in a plan file, with the response and the formula's functions. Since
+  version 4 the facts also say how the rows were chosen, and hold the summary's remarks.
+- ``estimate``: The coefficients, and what is needed to test and predict with them. Since version 4
+  the measures of fit stand apart, as ``statistics``.
+- ``sample``: The sampled rows, their draw, their ``groups`` and any ``units`` that were drawn
+  whole; None for FULL.
+- ``target``, ``covariance``: What the intervals are about, and the covariance that was used.
+- ``estimator``: Since version 2: ``OLS``, ``GLM`` with its family and link (since version 3 also
+  their parameter and the scale), or ``Quantile`` with its q.
+- ``correction``: Since version 2: a proxy's correction, or None. Since version 3 it also has the
+  errors allowed for, and what the summary says of the proxy.
+- ``asked``, ``options``, ``meat``: Since version 2: the ``cov_type`` that was asked for, its
+  options, and the sums over all rows behind ``population``.
+- ``refinement``: Since version 4: a refined fit's passes, its distance bound and its meat, or None.
+- ``absorbed``: Since version 3: each absorbed factor's levels and effects, or None.
+- ``labels``, ``members``, ``total``: Only these and a ``version`` of 1 make up the results of
+  several responses: their names, their own results, and their joint covariance.
+- ``segments``, ``deletions``: Since version 3: what share of the data was read, and the change in
+  the estimate without each segment.
+
+Since version 4, ``instruments`` holds their names, first stages and tests, and ``periods`` what a
+covariance over time found. Either may be absent.
+"""
 
 from dataclasses import fields, replace
 

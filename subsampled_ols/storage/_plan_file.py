@@ -1,4 +1,44 @@
-"""The plan file: a zip of JSON, Parquet and .npy arrays. docs/formats.md describes it."""
+"""The plan file: a zip of JSON, Parquet and .npy arrays. docs/formats.md describes it.
+
+- ``design``: Formula, column names, levels, contrast matrices, the state of transforms, and each
+  column's ``shift``. Since version 2, also ``extras``, which holds the weights, subset, offset and
+  exposure that were given, and ``event``, the level of a two-level response that counts as 1 (null
+  in a plan). A factor is ``legacy`` if it follows the rules of 0.1.0, as all do in version 1. Its
+  ``orders`` hold, for each column of labels that it compares, their order, or null for plain text.
+  ``skips_errors``, which is false if absent, says whether an error cell makes it missing.
+- ``x``: The planned rows of the design matrix, less the shifts.
+- ``prior``: Since version 2: the ``weights=`` of the planned rows, or 1 if there are none.
+- ``measured``: Since version 2: the names of the columns of ``rows`` that hold measurements.
+- ``study``: Since version 3: the ``proxy`` and the ``model`` that the plan was made for, and the
+  columns ``to_measure``. With proxies, ``design`` and ``x`` have them in place of the measured
+  columns, and ``design`` has the ``response``.
+- ``offset``: Since version 3: the logarithm of the planned rows' exposure, or 0.
+- ``earlier``: Since version 4: the ``position`` of the rows given as ``measured=``, and what gives
+  any row's chance of being among them: a ``uniform`` chance, or an earlier ``plan`` without its
+  rows and the ``shares`` of it that were measured.
+- ``before``, ``previous_rate``: Each row's chance of being planned before the newest rows were, and
+  the draw's rate before the last extension.
+- ``ratings``: Since version 4: the ``rules``, ``size`` and description of the ``table`` in the
+  member ``ratings.parquet``.
+- ``cluster``, ``units``: Since version 3: the column of the clusters that were drawn whole, and
+  each row's code for it.
+- ``draw``: For each row: ``position``, ``count``, ``expected``, ``probability``, ``certain``; and
+  ``rate``, which is 1/τ.
+- ``recipe``, ``facts``: The method and its options; n, rows dropped, r and the seed.
+- ``aliased``, ``alias_null``: The full design's redundant columns, and its null space.
+- ``expanded``, ``response``, ``new``: The formula with ``.`` spelt out; the name left of ``~``; the
+  rows last added.
+- ``fingerprint``: A 64-bit digest of the formula's known columns over all rows, against mistakes
+  rather than forgery.
+- ``rows``: Names for ``index`` and ``columns``; in ``others``, the values of columns that Parquet
+  would change. Since version 2, also ``dtypes``, ``multi_index``, and in ``header`` the names and
+  type of the column labels.
+
+A value that JSON lacks is written ``{"$": type, "parts": [...]}``. The type ``array`` refers to a
+member by its number N, and the codec lists the others: numbers, dates and times, bytes, containers
+and column types. Other Python objects in the rows are saved as text, with a warning. A time zone
+that has no standard name comes back as the same instants in UTC or at a fixed offset.
+"""
 
 import json
 import math

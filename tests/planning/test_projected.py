@@ -61,6 +61,15 @@ def test_a_plan_of_all_rows_or_with_a_perfect_proxy_gives_the_exact_fit(data, fo
     assert_allclose(res.params, exact.params, 1e-5)
 
 
+@pytest.mark.parametrize("further", [None, "kind > 0"])
+@pytest.mark.parametrize("formula", ["y ~ d | firm", "y ~ 1 | firm | d ~ z"])
+def test_the_population_is_the_rows_that_the_plan_could_draw(data, formula, further):
+    rows, known = data.dropna().query("year > 0"), data.drop(columns="y")
+    plan = measured(plan_sample("~ x", known, r=len(rows), subset="year > 0", rng=0), data)
+    res = smols(formula, plan, population=known, subset=further)
+    assert_allclose(res.params, smols(formula, rows, subset=further).params, 1e-6)
+
+
 def test_the_noise_of_the_data_is_that_of_the_instrumented_fit(data):
     formula, known = MODELS[1], data.drop(columns="y")
     plan = measured(plan_sample(formula, known, r=3000, rng=0), data)

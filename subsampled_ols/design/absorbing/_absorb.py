@@ -2,6 +2,19 @@
 
 A pass sums D'WZ and D'WD, for the dummies D and Z = [X, y, 1]. Later passes subtract DA from each
 row, which keeps the digits that subtracting sums of squares would lose.
+
+The factor with most levels has a diagonal block, and is eliminated. Conjugate gradients solve the
+rest, until the levels' means are below 10⁻¹⁰ of each column's norm. If that is slow, a sparse
+factorisation preconditions them: of the whole matrix if it fills in little, and otherwise without
+its most widely linked levels, or of a spanning forest. No convergence in 20,000 steps is an error.
+
+Later passes subtract DA from each row, and everything above applies to Z - DA. If under 10⁻⁴ is
+left of some combination of columns, A is refined by another pass. A column counts as explained if
+under 10⁻¹² of it is then left. So does one of which less is left than the last place of its float32
+data would move it.
+
+The effects take rank(D) degrees of freedom. Groups of linked levels give that for two factors, and
+random solutions of Dv = 0 give the rest, or a warning.
 """
 
 from collections.abc import Sequence

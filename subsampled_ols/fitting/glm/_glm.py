@@ -1,4 +1,15 @@
-"""The estimator of a generalised linear model, and the pilot from which its scores come."""
+"""The estimator of a generalised linear model, and the pilot from which its scores come.
+
+The pilot is a sample of max(3,000, 20p) rows, drawn with a fixed seed by least squares'
+``residual_aware`` scores, so it is rich in rare events. Its response is moved 1% towards the mean,
+which rules out separation. With the pilot's working weight v = μ'²/V, a named method is its usual
+formula on the rows √v·x. ``auto`` has the score (|u| + ū/9)·√(x'H⁻¹x), where H = Σ v xx' and ū is
+the mean of |u|, and then mixes in 10% of leverage. The term ū/9 keeps every row within reach when
+the pilot is wrong.
+
+Under separation the loss stops falling while some linear predictors keep moving. The coefficients
+that move with them are NaN, and the others are the limit of the fit.
+"""
 
 import itertools
 import operator

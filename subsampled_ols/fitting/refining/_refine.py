@@ -2,6 +2,29 @@
 
 An exact fit costs np² for its curvature, but an exact gradient costs only np. So the curvature
 comes from a sample that is drawn by leverage, and every step is judged by the gradient of all rows.
+
+1. A rough fit comes from the named method's sample, or from a uniform one of 6p rows.
+2. One pass sketches each row's leverage h. About max(12p, 12,000) rows are drawn independently,
+  half by v·h and half by u²·h, and are fitted.
+3. Each further pass sums g, and takes an L-BFGS step that starts from B. If ten do not suffice, a
+  new sample is drawn.
+4. The sample gives the bread and the meat, each corrected for the bias that inverting a noisy
+  curvature brings. It also gives the noise in each standard error. If that exceeds 3% in any, a
+  larger sample is drawn, up to a third of the rows.
+5. The steps end when √(g'Bg / s) is below 0.1, where s is the scale or, if less, the least ratio of
+  a coefficient's robust variance to its element of B. That is the summary's *distance bound*, in
+  standard errors. One more step is then taken.
+
+The sample's matrices are in single precision unless the columns are strongly related. Clustered
+errors use the sums of all rows. But the bread's noise carries a little of each direction's variance
+into the others, so the fit is made exactly if that would add over 8% to any variance, or a noise of
+over 2.5% to any error, or if some directions of the meat are so small that it would swamp them. Few
+clusters, and least squares on a rare event, have that effect. So it is for CR3, redundant columns,
+links that allow only some coefficients, and separation, which shows as influential rows whose
+curvature the last steps still change by 30%. The inverse of a noisy covariance is too large, so a
+joint test of q constraints is divided by 1 + 4ε(q - 1)/p, where ε, about p over the sample's size,
+is that leak. Classical errors have 1 in place of 4. FULL takes the same steps for a wide GLM, to a
+distance of 2·10⁻⁵, before its exact ones.
 """
 
 from collections.abc import Iterator, Sequence

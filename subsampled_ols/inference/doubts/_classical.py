@@ -1,4 +1,13 @@
-"""Check the classical errors of a fit to all rows against robust ones, on some of those rows."""
+"""Check the classical errors of a fit to all rows against robust ones, on some of those rows.
+
+A FULL fit with ``nonrobust`` compares each coefficient's HC2 variance with its classical one. Their
+ratio is a weighted mean of the squared standardised residuals. It is beyond chance if it exceeds 1
+by 3.5 of its own standard errors, or exceeds what any coefficient reaches in 63 shuffles of those
+residuals. Small data are checked whole, and large data on about 5,000 random rows, which are the
+same for every source. Wide designs for which that would take over a tenth more time are not
+checked. The figure in the warning comes from all rows, by a pass that is made only when the warning
+is shown or the result is saved.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,4 +1,10 @@
-"""Effects that all the rows would show, but that the default sample does not."""
+"""Effects that all the rows would show, but that the default sample does not.
+
+If neither a method nor r was named, a coefficient with p > 0.05 in the sample is tested on all rows
+too. That uses their estimate if it is known, and otherwise one Newton step towards it, whose own
+error is allowed for. The summary warns if p is then below 0.001, or below 0.01/k for k > 10
+coefficients.
+"""
 
 from dataclasses import replace
 from functools import partial

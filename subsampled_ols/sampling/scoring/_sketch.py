@@ -1,4 +1,17 @@
-"""Sketched scores: factor a pilot sample instead of all rows, and check that it was good enough."""
+"""Sketched scores: factor a pilot sample instead of all rows, and check that it was good enough.
+
+A uniform pilot of max(10p, 2,000) rows gives a factor R of an estimate of X'X. One pass multiplies
+X by 16 random directions of R⁻¹ (for IC, also of (R'R)⁻¹), which estimates t = x'(R'R)⁻¹x; values
+above 0.1 are recomputed without that noise. Then h ≈ t/(1 + t). A design with many-level factors
+skips the projection, since look-ups are cheaper.
+
+The scores are accepted if the pilot has full rank and Σh is between 0.7p and 1.6p. Otherwise a new
+pilot is drawn from them; rows outside the old pilot's span, such as rare levels, have h near 1 and
+are sure to be in it. After three pilots, with collinear columns, or if single rows rule over 15% of
+the directions (as on T1), exact scores are used instead, for ALEV too; ``res.scores`` tells. The
+sketch has its own fixed seed, so scores depend on the data alone. Inference is valid for any π,
+because the weights use the π that was drawn from.
+"""
 
 import numpy as np
 
