@@ -22,6 +22,7 @@ from subsampled_ols.design import (
     in_formula_order,
     solver_of,
 )
+from subsampled_ols.errors import OptionError
 from subsampled_ols.fitting import Estimate, Estimator, Fit
 from subsampled_ols.formula import Absorbed, Observed, Subterm, Values
 from subsampled_ols.inference import Inference, infer
@@ -102,6 +103,8 @@ def with_effects(
     """The averages, their gradient in β and further parameters, and a root and meat for those."""
     fit, request = inference.fit, inference.request
     data, p = fit.sample.all_rows("get_margeff").data, fit.design.p
+    if not len(fit.estimate.theta):
+        raise OptionError("The model has no slope that could be estimated. Add a predictor.")
     sums = Crossing(data.design).sums(
         data, partial(_on_block, fit.estimator, fit.estimate, rows, cases)
     )
@@ -121,7 +124,7 @@ def with_effects(
     # Leaving a cluster out has no meaning for the effects within it.
     kind = inference.covariance.kind.replace("CR3", "cluster")
     wide, known = _with_columns(fit, tables), inference.covariance.total
-    meat = infer(wide, replace(request, kind=kind)).covariance.total.copy()
+    meat = infer(wide, replace(request, kind=kind, deletions=None)).covariance.total.copy()
     meat[: len(known), : len(known)] = known
     further = norms[:, None] * vectors * np.sqrt(values)
     return effects / total, np.hstack([gradient / total, further]), wide.estimate.root, meat

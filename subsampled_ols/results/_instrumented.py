@@ -63,7 +63,7 @@ class SubsampledIVResults(IdentityLinkResults):
                 "anderson_rubin needs one endogenous column, and the response of every row that "
                 "the first stage has. Otherwise see the strength in instrument_tests()."
             )
-        if not np.isfinite(next(iter(self._checks.strength.values()))["first-stage F"].statistic):
+        if np.isnan(next(iter(self._checks.strength.values()))["first-stage F"].statistic):
             raise OptionError(
                 "anderson_rubin needs more clusters than instruments. Use fewer instruments."
             )
@@ -75,6 +75,8 @@ class SubsampledIVResults(IdentityLinkResults):
         sample, estimate = self._fit.sample, self._fit.estimate
         if not isinstance(sample, Subsample):
             return float(estimate.scale)
+        if sample.design.partialled:  # the residuals still hold the effects
+            return np.nan
         residual = sample.y - (sample.x + sample.unexplained) @ estimate.coefficients
         return float(np.average(sample.prior * residual**2, weights=sample.draw.weight))
 

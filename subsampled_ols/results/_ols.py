@@ -49,7 +49,8 @@ class SubsampledOLSResults(IdentityLinkResults):
     @property
     def scale(self) -> float:
         """σ̂², the residual variance; from a sample, an estimate of the full-data value."""
-        return float(self._fit.estimate.scale)
+        # A plan's residuals still hold any absorbed effects.
+        return np.nan if self._fit.design.partialled else float(self._fit.estimate.scale)
 
     @property
     def mse_resid(self) -> float:

@@ -44,7 +44,8 @@ _ABOUT = {
     "separated": "Separated rows were dropped too. Some effects or slopes can fit them exactly by "
     "running off to infinity, as in a level with no events, so they say nothing of the others.",
     "partialled": "The effects were absorbed from the predictors over the whole population. They "
-    "stay in the residuals, so the part of the error that is due to the data is overstated.",
+    "stay in the residuals, so the data's part of the error is overstated, unless groups= "
+    "names the absorbed factor.",
     "absorbed": "Intervals and tests are about the true slopes. Every complete row was used, "
     "except singletons: those that are alone in a level of an absorbed factor.",
 }

@@ -110,6 +110,13 @@ CLOCKS = {
     ],
     "quarters": lambda t: pd.period_range("2001Q1", periods=60, freq="Q")[t],
     "hours": lambda t: pd.Timestamp("2020-01-01") + pd.to_timedelta(t, "h"),
+    "coded months": lambda t: 200_001 + t // 12 * 100 + t % 12,
+    "coded days": lambda t: (
+        pd.date_range("2020-01-01", periods=60, freq="35D").strftime("%Y%m%d").astype(int)[t]
+    ),
+    "zoned text": lambda t: pd.date_range("2020-03-01", periods=60, tz="Europe/Rome").astype(str)[
+        t
+    ],
     "dates": lambda t: pd.date_range("2020-01-01", periods=60, freq="W").date[t],
     "text": lambda t: pd.date_range("2020-01-01", periods=60).strftime("%Y-%m-%d")[t],
 }
@@ -156,6 +163,15 @@ def test_too_few_periods_too_few_lags_and_irregular_times_warn():
     data = panel(1, 500).assign(t=np.random.default_rng(0).integers(10**9, size=500))
     with pytest.warns(InferenceWarning, match="no neighbour"):
         smols("y ~ x", data, cov_type="HAC", cov_kwds={"maxlags": 4, "time": "t"})
+
+
+def test_codes_for_quarters_warn_and_an_unsorted_panel_needs_its_units(data):
+    quarters = 19_701 + data["t"] // 4 * 10 + data["t"] % 4
+    with pytest.warns(InferenceWarning, match="number the periods in order"):
+        smols("y ~ x", data, cov_type="DK", cov_kwds={"time": quarters})
+    for rows in (data[::-1], data.sort_values("t"), data.sample(frac=1, random_state=0)):
+        with pytest.raises(DataError, match="Name the units too"):
+            smols("y ~ x", rows, cov_type="hac-panel", cov_kwds={"time": "t"})
 
 
 def test_a_sample_is_refused_and_the_default_call_is_exact():

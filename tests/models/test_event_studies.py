@@ -37,6 +37,7 @@ def test_coefficients_are_differences_in_differences(data):
     gaps = data.pivot_table("y", "t", "treated").diff(axis=1)[1]
     assert_allclose(res.params, gaps.drop(-1) - gaps[-1])
     assert res.t_test("t::2:treated = t::-2:treated").effect == pytest.approx(gaps[2] - gaps[-2])
+    assert list(res.wald_test_terms().table.index) == ["i(t, treated)"]
     assert_allclose(res.predict(data), smols(MODEL, data).fittedvalues)
 
 

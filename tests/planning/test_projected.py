@@ -138,7 +138,7 @@ def test_what_such_a_plan_refuses(data):
     for call in (res.fixef, lambda: res.predict(data)):
         with pytest.raises(DataError, match="slopes alone"):
             call()
-    assert np.isnan(res.rsquared)
+    assert np.isnan([res.rsquared, res.scale]).all()
 
 
 @pytest.fixture(scope="module")
@@ -168,6 +168,23 @@ def test_a_share_serves_a_glm_and_a_margin(lake):
     res = smglm("n ~ z | year", lake, family="poisson", margin={"z": 0.008}, rng=0)
     assert res.fraction < 1
     assert abs(res.params["z"] - exact) < 3 * res.bse["z"] < 0.013
+    dummies = smglm("n ~ z + C(year)", lake, family="poisson", fraction=res.fraction, rng=0)
+    with pytest.warns(InferenceWarning, match="averaged over the rows that were read"):
+        ours, theirs = (k.get_margeff().summary_frame().loc["z"].iloc[:2] for k in (res, dummies))
+    assert_allclose(ours, theirs, 0.01)
+
+
+@pytest.mark.filterwarnings("ignore::subsampled_ols.RankWarning")
+@pytest.mark.parametrize(
+    "options", [{"fraction": 0.2}, {"cov_type": "CR3", "groups": "kind"}], ids=str
+)
+@pytest.mark.parametrize("formula", ["n ~ 1 | year", "n ~ I(2 * year) | year"])
+def test_a_fit_with_no_slope_left_has_a_summary(lake, formula, options):
+    for res in (smols(formula, lake, **options), smglm(formula, lake, family="poisson", **options)):
+        assert res.params.isna().all()
+        assert "Levels of year" in str(res.summary())
+    with pytest.raises(OptionError, match="no slope"):
+        res.get_margeff()
 
 
 def test_a_share_warns_of_levels_that_it_saw_in_few_segments(lake):

@@ -147,7 +147,13 @@ def _with_short_names(design: Design, labels: dict[str, str]) -> Design:
     sides = design.instruments and Instruments(
         *(short_names(k, labels) for k in design.instruments)
     )
-    return replace(design, names=short_names(design.names, labels), instruments=sides)
+    short = dict(zip(design.terms, short_names(list(design.terms), labels), strict=True))
+    terms = {
+        name if short[name] == name else f"i({short[name].replace(':', ', ')})": span
+        for name, span in design.terms.items()
+    }
+    terms = terms if len(terms) == len(design.terms) else design.terms
+    return replace(design, names=short_names(design.names, labels), terms=terms, instruments=sides)
 
 
 def _has_own_i(scope: Named, planned: Design | None) -> bool:

@@ -73,6 +73,8 @@ def _finished(parts: Iterator[_Sums]) -> Iterator[_Sums]:
 def leave_out_segments(fit: Fit) -> Array:
     draw, k = fit.sample.segments, len(fit.estimate.theta)
     steps = np.zeros((draw.read, k))
+    if not k:  # absorbed effects explain every column
+        return steps
     rows, length = BlockFit(fit, _PURPOSE), draw.edges[-1] / draw.read
     short = length * k < _LONG_CELLS
     size = int(max(_BLOCK_CELLS / k / max(k / length, 1), 1)) if short else rows.layout.block_rows

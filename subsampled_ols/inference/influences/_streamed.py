@@ -157,6 +157,9 @@ class StreamedInfluences(base.Influences):
 
     def leave_out(self, way: Labels) -> tuple[Array, Array]:
         theta, loadings = self.fit.estimate.theta, self.fit.coefficients[1]
+        if not theta.size:  # the effects explain every column
+            count = self.by_label([way], [[0]])[0].clusters
+            return np.empty((count, 0)), np.full((count, len(loadings)), np.nan)
         totals = self._tallied([way], curvatures, partial(_add_curvatures, k := len(theta)))[1]
         require_room(len(totals), k)
         sums, matrices = totals[:, : theta.size], totals[:, theta.size :].reshape(-1, k, k)

@@ -12,13 +12,20 @@ from subsampled_ols.errors import DataError
 
 _SHORTEST_MONTH = np.timedelta64(25, "D")  # between the last working days of two months
 _FEWEST_WORKING_DAYS = 15
+_OFFSET = r"(?<=:\d\d)(Z|[+-]\d\d:?\d\d)$"
 
 
 def _of_dates(labels: Sequence[Hashable]) -> tuple[Array, str]:
     """Months, working days and days are counted by the calendar, whatever their length."""
-    dates = pd.DatetimeIndex(pd.to_datetime(pd.Index(labels), format="ISO8601"))
+    # Text with several offsets from UTC is read by its wall clock, unless that shows hours.
+    text = isinstance(labels[0], str)
+    given = pd.Index(labels)
+    dates = pd.DatetimeIndex(pd.to_datetime(given, format="ISO8601", utc=text))
     local = dates.tz_localize(None)
-    if len(dates) > 1 and np.diff(np.sort(local.to_numpy())).min() >= _SHORTEST_MONTH:
+    if text:
+        local = pd.to_datetime(given.str.replace(_OFFSET, "", regex=True), format="ISO8601")
+    gaps = np.diff(np.sort(local.to_numpy()))
+    if len(gaps) and gaps.min() >= _SHORTEST_MONTH and (gaps % gaps.min()).any():
         months = np.asarray(local.year * 12 + local.month)
         if len(np.unique(months)) == len(months):
             return months, " month"
@@ -29,6 +36,18 @@ def _of_dates(labels: Sequence[Hashable]) -> tuple[Array, str]:
     if daily and np.is_busday(days).all():
         return np.busday_count(days.min(), days), " working day"
     return days.astype(np.int64), " day"
+
+
+def _of_integers(values: Array) -> tuple[Array, str]:
+    """They may be dates that are written as 20010131, or months as 200101."""
+    year, month = np.divmod(values, 100)
+    if 1600 < year.min() < year.max() < 2200 and 1 <= month.min() <= month.max() <= 12:
+        return 12 * year + month, " month"
+    if 160_000 < year.min() < year.max() < 220_000:
+        dates = pd.to_datetime(values.astype(str), format="%Y%m%d", errors="coerce")
+        if not dates.hasnans:
+            return _of_dates(list(dates))
+    return values, ""
 
 
 def _of_fractions(values: Array) -> tuple[Array, str]:
@@ -54,7 +73,7 @@ def _counts(labels: Sequence[Hashable]) -> tuple[Array, str]:
         if isinstance(first, Real):
             values = np.array(labels)
             whole = values.dtype.kind in "iu" or not (values % 1).any()
-            return (values.astype(np.int64), "") if whole else _of_fractions(values)
+            return _of_integers(values.astype(np.int64)) if whole else _of_fractions(values)
         if isinstance(first, pd.Period):
             return np.asarray(pd.PeriodIndex(labels).asi8), " period"
         if isinstance(first, datetime.timedelta | np.timedelta64):

@@ -45,22 +45,31 @@ def _too_few(count: int, units: int, maxlags: int, severe: bool) -> Iterator[str
     periods = _SEVERE_PERIODS if severe else _FEWEST_PERIODS
     stretches = _SEVERE_STRETCHES if severe else _FEWEST_STRETCHES
     if units * count < periods or units * max(count / (maxlags + 1), 1) < stretches:
+        wanted = max(_FEWEST_PERIODS, _FEWEST_STRETCHES * (maxlags + 1))
         yield (
             f"There are too few periods ({count:,}) for errors over time with maxlags={maxlags}, "
-            f"so the intervals are likely too narrow. They need {_FEWEST_PERIODS} or more, and "
-            f"{_FEWEST_STRETCHES} times as many as lags. In a panel, cluster by unit instead."
+            f"so the intervals are likely too narrow. They need about {wanted:,}. "
+            "In a panel, cluster by unit instead."
         )
 
 
 def _out_of_reach(series: Series | None, maxlags: int) -> Iterator[str]:
     if series is not None and series.spacing and maxlags:
         gaps = np.diff(series.period)[np.diff(series.unit) == 0]
-        if not len(gaps) or np.median(gaps) > maxlags:
+        sparse = series.period.max() > 2 * len(np.unique(series.period))
+        if sparse or not len(gaps) or np.median(gaps) > maxlags:
             yield (
-                f"A period of time was taken to be {series.spacing} long, and most have no "
-                f"neighbour within maxlags={maxlags} of those. So these errors hardly allow for "
-                "serial correlation. Round time to whole periods, or raise maxlags."
+                f"A period of time was taken to be {series.spacing} long. Most such periods are "
+                f"absent, so many rows have no neighbour within maxlags={maxlags}, and the errors "
+                "may be too small. If time holds codes such as 20201 for a quarter, or irregular "
+                "times, number the periods in order. Otherwise raise maxlags."
             )
+
+
+def _negative(fit: Fit, near: Array) -> Iterator[str]:
+    loadings = np.nan_to_num(fit.coefficients[1])
+    if (np.einsum("ij,jk,ik->i", loadings, near, loadings) < 0).any():
+        yield "This kernel gives negative variances, whose errors are NaN. Use kernel='bartlett'."
 
 
 def _persistent(fit: Fit, near: Array, far: Array, stretches: float) -> Iterator[str]:
@@ -120,7 +129,11 @@ def over_time(influences: Influences, kind: str, request: Request) -> Covariance
         runs = series.runs(len(kernels[1]) - 1)
     near, far = long_run(runs, kernels)
     groups = units if kind == "hac-panel" else count
-    severe = [*_too_few(count, units, maxlags, severe=True), *_out_of_reach(series, maxlags)]
+    severe = [
+        *_too_few(count, units, maxlags, severe=True),
+        *_out_of_reach(series, maxlags),
+        *_negative(fit, near),
+    ]
     doubts = [
         *([] if severe else _too_few(count, units, maxlags, severe=False)),
         *_persistent(fit, near, far, cells / (maxlags + 1)),

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from subsampled_ols._helpers.linalg import sum_by
+from subsampled_ols._helpers.messages import concerning
 from subsampled_ols._helpers.types import Array
+from subsampled_ols.errors import DataError
 from subsampled_ols.inference._records import Serial
 from subsampled_ols.inference.influences._streamed import StreamedInfluences
 from subsampled_ols.inference.serial._calendar import numbered
@@ -70,6 +72,11 @@ def _by_row(fits: Sequence[StreamedInfluences], bases: Sequence[Array], serial: 
         present, codes = np.unique(unit, return_inverse=True)
         period = numbered(list(fits[0].codebook(way).take(present)))[0][codes]
         unit = np.append(0, np.cumsum(np.diff(period) < 0))
+        if not np.diff(period).all() or unit[-1] > 0.4 * len(unit):
+            raise DataError(
+                "With time alone, 'hac-panel' needs the rows sorted by unit and then by time, and "
+                "these are not. Name the units too, as in cov_kwds={'time': 't', 'unit': 'firm'}."
+            )
     order = np.argsort(unit, kind="stable")
     unit = unit[order]
     return Series(unit, np.arange(len(unit)) - unit.searchsorted(unit), sums[order])
@@ -77,7 +84,9 @@ def _by_row(fits: Sequence[StreamedInfluences], bases: Sequence[Array], serial: 
 
 def series_of(fits: Sequence[StreamedInfluences], bases: Sequence[Array], serial: Serial) -> Series:
     """For several fits to the same data, their influences along these bases stand side by side."""
-    return (_by_row if serial.time is None or serial.restarts else _by_time)(fits, bases, serial)
+    way = _by_row if serial.time is None or serial.restarts else _by_time
+    with concerning("In grouping the rows by time and unit: "):
+        return way(fits, bases, serial)
 
 
 def _lagged(rows: Array, weights: Array) -> Array:
