@@ -62,8 +62,10 @@ def design_info(design: Design) -> patsy.DesignInfo:
     factors = {name: _LearntFactor(factor) for name, factor in design.factors.items()}
     codings, used = OrderedDict(), set()
     for name, (start, stop) in design.terms.items():
-        term = patsy.Term([factors[k] for k in _factors_of(name, factors)])
         parts = [part for part in design.subterms if start <= part.start < stop]
+        renamed = parts and name.startswith("i(")  # its factors have other names
+        names = parts[-1].factors if renamed else _factors_of(name, factors)
+        term = patsy.Term([factors[k] for k in names])
         codings[term] = [_coding(design, part, factors) for part in parts]
         used.update(term.factors)
     infos = {

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.stats.anova import anova_lm
 
 from subsampled_ols import FormulaError, RankWarning, plots, smols
 
@@ -39,6 +40,14 @@ def test_coefficients_are_differences_in_differences(data):
     assert res.t_test("t::2:treated = t::-2:treated").effect == pytest.approx(gaps[2] - gaps[-2])
     assert list(res.wald_test_terms().table.index) == ["i(t, treated)"]
     assert_allclose(res.predict(data), smols(MODEL, data).fittedvalues)
+
+
+def test_statsmodels_can_read_the_terms(data):
+    ours, theirs = (
+        anova_lm(smols(formula, data, method="FULL"))["F"].iloc[0]
+        for formula in ("y ~ i(t, ref=0)", "y ~ C(t)")
+    )
+    assert ours == pytest.approx(theirs)
 
 
 def test_time_runs_across_and_the_reference_is_shown(data):
