@@ -159,6 +159,7 @@ def test_too_few_periods_too_few_lags_and_irregular_times_warn():
         smols("y ~ x | unit", panel(50, 8), cov_type="DK", cov_kwds={"time": "t"})
     options = {"cov_type": "HAC", "cov_kwds": {"maxlags": 4}}
     assert "Raise maxlags" in smols("y ~ x", panel(1, 5000, 0.97), **options).warnings[0]
+    assert "outlast" in smols("y ~ x", panel(1, 60, 0.95), **options).warnings[0]
     assert not smols("y ~ x", panel(1, 5000, 0.3), **options).warnings
     data = panel(1, 500).assign(t=np.random.default_rng(0).integers(10**9, size=500))
     with pytest.warns(InferenceWarning, match="no neighbour"):

@@ -20,6 +20,7 @@ _FEWEST_PERIODS, _SEVERE_PERIODS = 30, 20
 _FEWEST_STRETCHES, _SEVERE_STRETCHES = 10, 5  # of maxlags + 1 periods each
 _FURTHER = 4  # times as many lags, with which the covariance is compared
 _LEAST_RATIO = 1.2**2
+_MOST_AR_LAGS = 500
 
 
 def _weights(serial: Serial, maxlags: int, periods: int) -> Array:
@@ -72,16 +73,28 @@ def _negative(fit: Fit, near: Array) -> Iterator[str]:
         yield "This kernel gives negative variances, whose errors are NaN. Use kernel='bartlett'."
 
 
-def _persistent(fit: Fit, near: Array, far: Array, stretches: float) -> Iterator[str]:
-    """The further lags' noise is that of a Bartlett estimate."""
+def _autoregressive(rho: Array, weights: Array, span: int) -> Array:
+    """The long-run variance of such an AR(1) series, over what these weights would find of it."""
+    lags = np.arange(1, min(span, len(weights) + _MOST_AR_LAGS))
+    terms = 2 * (1 - lags / span) * np.clip(rho * span / max(span - 1, 1), 0, 0.99)[:, None] ** lags
+    return (1 + terms.sum(axis=1)) / (1 + terms[:, : len(weights) - 1] @ weights[1:])
+
+
+def _persistent(
+    fit: Fit, meats: Sequence[Array], weights: Array, span: int, cells: int
+) -> Iterator[str]:
+    """By more lags, whose noise is that of a Bartlett estimate, or by the first lag alone."""
     loadings = np.nan_to_num(fit.coefficients[1])
-    ours, theirs = variances(loadings, near), variances(loadings, far)
-    limit = max(_LEAST_RATIO, 1 + 3 * (_FURTHER / stretches) ** 0.5)
-    if (larger := theirs > limit * ours).any():
+    near, far, none, first = (variances(loadings, meat) for meat in meats)
+    limit = max(_LEAST_RATIO, 1 + 3 * (_FURTHER * len(weights) / cells) ** 0.5)
+    rho = np.divide(first - none, none, out=np.zeros_like(none), where=none > 0)
+    if (
+        larger := (far > limit * near) | (_autoregressive(rho, weights, span) > _LEAST_RATIO)
+    ).any():
         yield (
-            f"With {_FURTHER} times as many lags the errors of "
-            f"{listing(np.array(fit.design.names)[larger].tolist())} are clearly larger. The "
-            "correlation outlasts maxlags, so those intervals are too narrow. Raise maxlags."
+            f"The serial correlation behind {listing(np.array(fit.design.names)[larger].tolist())} "
+            "seems to outlast maxlags, so those intervals are likely too narrow. Raise maxlags, or "
+            "model the persistence, as by differencing."
         )
 
 
@@ -126,8 +139,8 @@ def over_time(influences: Influences, kind: str, request: Request) -> Covariance
     if series is None:
         runs = (rows for *_, rows in streamed.in_order(None, basis))
     else:
-        runs = series.runs(len(kernels[1]) - 1)
-    near, far = long_run(runs, kernels)
+        runs = series.runs(max(len(kernels[1]) - 1, 1))
+    near, *others = long_run(runs, [*kernels, bartlett(0), bartlett(1)])
     groups = units if kind == "hac-panel" else count
     severe = [
         *_too_few(count, units, maxlags, severe=True),
@@ -136,7 +149,7 @@ def over_time(influences: Influences, kind: str, request: Request) -> Covariance
     ]
     doubts = [
         *([] if severe else _too_few(count, units, maxlags, severe=False)),
-        *_persistent(fit, near, far, cells / (maxlags + 1)),
+        *_persistent(fit, [near, *others], kernels[0], span, cells),
         *_uncorrected(fit, serial),
     ]
     df = 0 if kind == "HAC" else max(groups - 1, 1)

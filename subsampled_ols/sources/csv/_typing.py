@@ -322,7 +322,9 @@ class ColumnType:
         keys = pd.Series(numbers.filter(keep).to_numpy(zero_copy_only=False))
         repeated = keys.duplicated(keep=False).to_numpy()
         groups: dict[object, set[str]] = {}
-        for key, text in zip(keys[repeated], texts.filter(keep).filter(repeated), strict=True):
+        for key, text in zip(
+            keys[repeated], texts.filter(keep).filter(pa.array(repeated)), strict=True
+        ):
             groups.setdefault(key, set()).add(re.sub(r"[.,]0$", "", text.as_py()))
         return sorted(sorted(group) for group in groups.values() if len(group - {"-0"}) > 1)
 
