@@ -10,8 +10,8 @@ from subsampled_ols._helpers.messages import listing
 from subsampled_ols.errors import OptionError
 from subsampled_ols.formula import Instruments
 from subsampled_ols.inference import InstrumentChecks, Test, anderson_rubin
-from subsampled_ols.results._identity_link import IdentityLinkResults
-from subsampled_ols.results._ols import SubsampledOLSResults, r_squared
+from subsampled_ols.results._ols import SubsampledOLSResults
+from subsampled_ols.results._r_squared import ResultsWithRSquared
 from subsampled_ols.results._summary import SummaryParts
 from subsampled_ols.sampling import Subsample
 
@@ -19,7 +19,7 @@ _SHOWN = 3  # first stages in the summary's table
 _DOUBTFUL = 23.1  # an effective F below which the bias may be a tenth of the worst
 
 
-class SubsampledIVResults(IdentityLinkResults):
+class SubsampledIVResults(ResultsWithRSquared):
     """An immutable fit with instruments, made by ``smols("y ~ x | d ~ z", data)``.
 
     Its residuals and predictions use the regressors themselves, and not their projections.
@@ -88,21 +88,6 @@ class SubsampledIVResults(IdentityLinkResults):
     def ssr(self) -> float:
         """The residual sum of squares; an estimate unless every row was fitted."""
         return self.scale * self.df_resid
-
-    @property
-    def rsquared(self) -> float:
-        """R², which may be negative, since the fit does not minimise the residuals."""
-        return r_squared(self._fit, self.scale, within=False)
-
-    @property
-    def rsquared_within(self) -> float:
-        """The R² of what absorbed effects leave of y. Without them it is ``rsquared``."""
-        return r_squared(self._fit, self.scale, within=True)
-
-    @property
-    def rsquared_adj(self) -> float:
-        """R² adjusted for the number of coefficients."""
-        return 1 - (1 - self.rsquared) * (self.nobs - self.k_constant) / self.df_resid
 
     def _summary_parts(self) -> SummaryParts:
         design, strength = self._fit.design, self._checks.strength

@@ -13,10 +13,9 @@ from subsampled_ols._helpers.linalg import Solution
 from subsampled_ols._helpers.messages import choice, counted, warn
 from subsampled_ols._helpers.types import Array
 from subsampled_ols.errors import InferenceWarning
-from subsampled_ols.fitting import Fit
 from subsampled_ols.results._bounded import beyond_bounds
-from subsampled_ols.results._identity_link import IdentityLinkResults
 from subsampled_ols.results._prediction import own_weights, sum_of_log_weights
+from subsampled_ols.results._r_squared import ResultsWithRSquared
 from subsampled_ols.results._summary import SummaryParts, cost_of_sampling
 from subsampled_ols.results.adapters._comparisons import compare_classically, compare_lm_test
 
@@ -24,18 +23,7 @@ if TYPE_CHECKING:
     from statsmodels.stats.outliers_influence import OLSInfluence
 
 
-def r_squared(fit: Fit, scale: float, *, within: bool) -> float:
-    """NaN where the rows that were fitted cannot tell."""
-    absorbed, n = fit.design.absorbed, fit.sample.n
-    if absorbed and not within:
-        return 1 - scale * (n - fit.parameters) / absorbed.total if absorbed.total > 0 else np.nan
-    if fit.sample.unreachable or fit.design.partialled or not fit.response_varies:
-        return np.nan
-    n = n if absorbed else round(n * fit.sample.segments.growth)
-    return 1 - scale * (n - fit.parameters) / (n * fit.estimate.spread)
-
-
-class SubsampledOLSResults(IdentityLinkResults):
+class SubsampledOLSResults(ResultsWithRSquared):
     """An immutable fit, made by ``smols``, ``SubsampledOLS.fit`` or ``SamplePlan.fit``.
 
     Standard errors, tests and intervals are about ``target``: ``"beta0"``, the true
@@ -73,21 +61,6 @@ class SubsampledOLSResults(IdentityLinkResults):
                 InferenceWarning,
             )
         return self.scale * self.df_resid
-
-    @property
-    def rsquared(self) -> float:
-        """R²; from a sample, an estimate of the full-data value."""
-        return r_squared(self._fit, self.scale, within=False)
-
-    @property
-    def rsquared_within(self) -> float:
-        """The R² of what absorbed effects leave of y. Without them it is ``rsquared``."""
-        return r_squared(self._fit, self.scale, within=True)
-
-    @property
-    def rsquared_adj(self) -> float:
-        """R² adjusted for the number of coefficients."""
-        return 1 - (1 - self.rsquared) * (self.nobs - self.k_constant) / self.df_resid
 
     @property
     def llf(self) -> float:
