@@ -154,7 +154,7 @@ def share_line(formula, fraction):
     truth = truth[["more"]] if "more" in truth else truth
     options = {"fraction": fraction, "target": "full"}
     found = [judged(fit(formula, data, rng=seed, **options), truth) for seed in range(REPEATS)]
-    return ["Poisson: " * poisson + formula.replace("|", "¦").strip(), fraction, *figures(found)]
+    return ["Poisson: " * poisson + formula.strip(), fraction, *figures(found)]
 
 
 def shares():

@@ -1,4 +1,8 @@
-"""Blocks of the design matrix, and the products that passes need from them."""
+"""Blocks of the design matrix, and the products that passes need from them.
+
+Blocks are long, so that threads seldom trade the interpreter lock. The compiled kernel works
+through them in tiles that stay in the cache.
+"""
 
 from subsampled_ols.design._arrays import from_arrays, new_rows
 from subsampled_ols.design._build import build, screen_for, strips

@@ -1,4 +1,10 @@
-"""Scores, probabilities and draws. It hands over a Sample."""
+"""Scores, probabilities and draws. It hands over a Sample.
+
+A ``Sample`` is a ``Census`` (all rows, streamed, for FULL), a ``DrawnSample`` (drawn from data at
+hand) or a ``PlannedSample`` (kept for later). The last two are kinds of ``Subsample``, which holds
+its rows in memory. With ``fraction=``, a source's ``Segments`` give a ``Part``, which every later
+stage takes for the whole data.
+"""
 
 from subsampled_ols.sampling._clusters import whole_clusters
 from subsampled_ols.sampling._draws import (

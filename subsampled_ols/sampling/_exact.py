@@ -1,4 +1,12 @@
-"""Factor the whole design: by its Gram matrix, or by QR if that is ill-conditioned."""
+"""Factor the whole design: by its Gram matrix, or by QR if that is ill-conditioned.
+
+Columns far from zero are shifted by one of their own values, if the model has a constant. The fast
+path is Cholesky on the Gram matrix. If a variance inflation exceeds 10⁵ (10⁹ for dummies, whose
+sums are exact), if R² is within 10⁻⁵ of 1, or if the data are small, blocked Householder QR is
+used. Small data also get a step of refinement in extended precision. In a sample of 800 or more
+nearly unrelated columns, the errors of least squares are summed in single precision, which leaves
+six digits. On NIST's 11 problems FULL is within one digit of plain QR, or better.
+"""
 
 import operator
 from collections.abc import Callable

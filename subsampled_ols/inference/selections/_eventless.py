@@ -1,4 +1,10 @@
-"""Levels whose sampled rows all have one response, as when they hold no event."""
+"""Levels whose sampled rows all have one response, as when they hold no event.
+
+Where all the sampled rows of a level have one response, as when they hold no event, a sandwich
+would give that level an error of 0. Such rows get u = σ̂² unless the population form knows better.
+If the whole sample holds no event and only the sample can speak, the errors are NaN. Both cases
+warn.
+"""
 
 from dataclasses import replace
 
