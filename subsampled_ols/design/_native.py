@@ -1,18 +1,19 @@
 """Blocks whose products the compiled kernel forms, straight from the data's own columns.
 
-That work is a short program. Its instructions form X'WX, XM, X'u, each row's quadratic forms and
-sums by group, or do arithmetic on those results row by row. So one reading of the rows gives a
-GLM's mean, loss, gradient and curvature, or the scores together with the sums that check HC3. The
-first pass also finds the missing values, if all terms are numeric columns or their products.
+A pass's work on a tile is a short program. Its instructions form X'WX, XM, X'u, each row's
+quadratic forms and sums by group, or do arithmetic on those results row by row. So one reading of
+the rows gives a GLM's mean, loss, gradient and curvature, or the scores together with the sums that
+check HC3. The first pass also finds the missing values, if all terms are numeric columns or their
+products.
 
 A pass that needs only XM and X'u, as a refinement's does, copies no wide block at all. It reads
 eight columns at a time where they are stored.
 
-It reads columns in their own types, skips incomplete rows, looks up contrasts and absorbed effects
-from level codes, and multiplies out interactions and terms such as ``I(x2)`` and ``I(x*z)``. NumPy
-evaluates any other term, such as ``np.log(x)`` or a spline, and hands it over as a column. So the
-kernel serves every formula. Where both sides of a product have more than 128 columns, the kernel
-fills a block and BLAS multiplies it.
+The kernel reads columns in their own types, skips incomplete rows, looks up contrasts and absorbed
+effects from level codes, and multiplies out interactions and terms such as ``I(x2)`` and
+``I(x*z)``. NumPy evaluates any other term, such as ``np.log(x)`` or a spline, and hands it over as
+a column. So the kernel serves every formula. Where both sides of a product have more than 128
+columns, the kernel fills a block and BLAS multiplies it.
 """
 
 import copy

@@ -1,7 +1,6 @@
 """The exact quantile fit to all rows, as Portnoy and Koenker propose.
 
-Near the solution the sign of most residuals is settled, so those rows are summed into two, and a
-pass then checks that the optimum is the true one.
+Near the solution the sign of most residuals is settled, so those rows can be summed.
 
 A sample's fit and a few Newton steps come near the solution. About 20,000 rows near the fit are
 then kept, and the others are summed into two. That can only lower the loss, so if a pass over all

@@ -2,11 +2,10 @@
 
 Its variance then looks small, so it is judged by how many such errors it amounts to.
 
-Rare errors. A label is either right or plainly wrong, and the sample may hold no wrong one among
-its weightiest rows. So V_sampling is measured in units of one error on a row of typical weight, in
-each of its principal directions. Up to 4 such units, half of one is added, and that falls to
-nothing at 8. This applies to a response with at most 10 values, and to any proxy that differs from
-its measurements in fewer than 8 effective rows.
+V_sampling is measured in units of one error on a row of typical weight, in each of its principal
+directions. Up to 4 such units, half of one is added, and that falls to nothing at 8. This applies
+to a response with at most 10 values, and to any proxy that differs from its measurements in fewer
+than 8 effective rows.
 """
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Errors for what a sample, or a result without its data, cannot give.
 
+What a sample gives for each of statsmodels' names:
+
 - The exact value of the fit to all rows, from at most one more pass: ``nobs``, ``df_resid``,
   ``ssr``, ``ess``, ``centered_tss``, ``uncentered_tss``, ``mse_model``, ``mse_total``,
   ``eigenvals``, ``condition_number``, ``compare_f_test``, ``compare_lr_test``; ``compare_lm_test``,

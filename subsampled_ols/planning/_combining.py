@@ -3,10 +3,10 @@
 A proxy must not have seen a row's own measurement. So all rows are dealt into folds, and each gets
 the prediction of a fit to the measured rows of the other folds.
 
-A list of proxies becomes one by a ridge regression weighted by the plan, with its penalty chosen by
-leaving one row out. Text becomes dummies. With 40 rows or more for each column, a number may bend
-at its quartiles. All rows are dealt into five folds by their position, or by their sampled cluster,
-and each gets the prediction of a fit to the measured rows of the other folds.
+The regression is weighted by the plan, with its penalty chosen by leaving one row out. Text becomes
+dummies. With 40 rows or more for each column, a number may bend at its quartiles. All rows are
+dealt into five folds by their position, or by their sampled cluster, and each gets the prediction
+of a fit to the measured rows of the other folds.
 """
 
 from collections.abc import Hashable, Sequence

@@ -2,10 +2,8 @@
 
 The correction believes them, though no measurement has shown whether it should.
 
-Far values. The correction believes the proxy in rows where it lies far beyond its measured range,
-though nothing has tested it there. So the proxy's model is fitted again without the rows that lie
-more than half that range beyond its ends, and the square of the change in θ̂ is added to
-V_sampling.
+So the proxy's model is fitted again without the rows that lie more than half that range beyond its
+ends, and the square of the change in θ̂ is added to V_sampling.
 """
 
 import operator

@@ -12,11 +12,10 @@ might have in each row:
 - A probability p: An event with probability 0.02 + 0.96p.
 - A label: That label, or another one time in ten.
 
-A row's score is the root mean square of the change in its influence, whitened or on the ``focus``.
-It is mixed with a score that trusts no proxy: the paper's, or a uniform one if a predictor is
-measured. That score gets a fifth, or as much more as it takes for a useless proxy to cost at most
-4%. For a numeric response alone, both scores are the paper's. Without proxies, an ``exposure``
-multiplies each row's working weight.
+The score, whitened or on the ``focus``, is mixed with a score that trusts no proxy: the paper's, or
+a uniform one if a predictor is measured. That score gets a fifth, or as much more as it takes for a
+useless proxy to cost at most 4%. For a numeric response alone, both scores are the paper's. Without
+proxies, an ``exposure`` multiplies each row's working weight.
 """
 
 from dataclasses import replace

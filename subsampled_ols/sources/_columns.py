@@ -1,5 +1,7 @@
 """One representation for a column, whichever library it came from.
 
+The less usual types are read as follows.
+
 - Ordered categories, a Polars Enum: In their order. Parquet does not store the order of categories
   that are numbers, so those ascend; a folder's name loses the order of text, with a warning.
 - Decimals: As the nearest floats.

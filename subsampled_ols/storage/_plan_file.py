@@ -1,5 +1,7 @@
 """The plan file: a zip of JSON, Parquet and .npy arrays. docs/formats.md describes it.
 
+The keys of ``plan`` in plan.json:
+
 - ``design``: Formula, column names, levels, contrast matrices, the state of transforms, and each
   column's ``shift``. Since version 2, also ``extras``, which holds the weights, subset, offset and
   exposure that were given, and ``event``, the level of a two-level response that counts as 1 (null

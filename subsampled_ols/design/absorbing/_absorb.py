@@ -8,10 +8,9 @@ rest, until the levels' means are below 10⁻¹⁰ of each column's norm. If tha
 factorisation preconditions them: of the whole matrix if it fills in little, and otherwise without
 its most widely linked levels, or of a spanning forest. No convergence in 20,000 steps is an error.
 
-Later passes subtract DA from each row, and everything above applies to Z - DA. If under 10⁻⁴ is
-left of some combination of columns, A is refined by another pass. A column counts as explained if
-under 10⁻¹² of it is then left. So does one of which less is left than the last place of its float32
-data would move it.
+If under 10⁻⁴ is left of some combination of columns, A is refined by another pass. A column counts
+as explained if under 10⁻¹² of it is then left. So does one of which less is left than the last
+place of its float32 data would move it.
 
 The effects take rank(D) degrees of freedom. Groups of linked levels give that for two factors, and
 random solutions of Dv = 0 give the rest, or a warning.

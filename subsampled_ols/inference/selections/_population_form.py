@@ -5,11 +5,11 @@
 A sandwich from the sample cannot see large residuals that were not drawn. This one can, so it also
 serves to check HC3.
 
-Here e is the full fit's residual, except that certain rows keep their HC3 term. The sums are the
-same for every seed, so a model computes them once. With sketched scores there is no full fit, and e
-comes from the sample's coefficients. Beyond 48 numeric columns only the rows with |e| > 2.5σ̂ are
-then summed, and the sample stands in for the others, which keeps the cost near O(np). For FULL the
-population form is HC0.
+For least squares u is the full fit's residual, except that certain rows keep their HC3 term. The
+sums are the same for every seed, so a model computes them once. With sketched scores there is no
+full fit, and u comes from the sample's coefficients. Beyond 48 numeric columns only the rows with
+|e| > 2.5σ̂ are then summed, and the sample stands in for the others, which keeps the cost near
+O(np). For FULL the population form is HC0.
 """
 
 from collections.abc import Sequence

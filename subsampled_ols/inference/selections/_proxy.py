@@ -1,9 +1,8 @@
 """A plan whose fit a proxy has corrected. V_sampling shrinks, and V_data stays.
 
-V_data stays that of θ̃. With ``groups=``, each cluster's sum of scores is itself corrected by the
-proxy's sum over all of that cluster's rows, and adjusted for leverage as in CR3. Without the
-population, as in a pickle, V_data is the clustered total of θ̃ less its V_sampling, plus √(2/G) of
-what the proxy saved.
+With ``groups=``, each cluster's sum of scores is itself corrected by the proxy's sum over all of
+that cluster's rows, and adjusted for leverage as in CR3. Without the population, as in a pickle,
+V_data is the clustered total of θ̃ less its V_sampling, plus √(2/G) of what the proxy saved.
 """
 
 import math

@@ -4,10 +4,9 @@
 
 V_within is that of any draw from the rows read, and V_data is f times what they would have alone.
 
-V_data is f times the covariance that the rows read would have alone, by ``cov_type``. Its default
-is HC0, or that of FULL if f is at most 0.05, where the choice hardly matters. With ``groups=``,
-V_data is V_group - (1 - f) V_both, where V_both clusters by group and segment together, and
-negative eigenvalues are set to 0.
+The default ``cov_type`` for V_data is HC0 (HC1 with absorbed effects), or that of FULL if f is at
+most 0.05, where the choice hardly matters. With ``groups=``, V_data is V_group - (1 - f) V_both,
+where V_both clusters by group and segment together, and negative eigenvalues are set to 0.
 """
 
 from collections.abc import Iterator
