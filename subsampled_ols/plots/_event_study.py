@@ -120,5 +120,5 @@ def plot_event_study(
         xlabel=plain(", ".join(design.factors[name].columns)),
         ylabel=f"Effect on {plain(results._fit.sample.response)}",
     )
-    ax.legend()
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)  # clear of the bars
     return ax

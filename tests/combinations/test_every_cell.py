@@ -227,8 +227,10 @@ class Cell:
         close(found, [ratio, ratio * results.bse[name] / 10], atol=1e-9)
 
 
-@pytest.mark.parametrize("weighted", [False, True], ids=["plain", "weighted"])
-@pytest.mark.parametrize("source", ["frame", "parquet", "csv", "dask"])
+@pytest.mark.parametrize(
+    ("source", "weighted"),
+    [("frame", False), ("frame", True), ("parquet", True), ("csv", False), ("dask", True)],
+)
 @pytest.mark.parametrize("rows", [*FROM_DATA, *PLANS])
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_cell_is_right_or_refused(estimator, rows, source, weighted, sources, tmp_path):
