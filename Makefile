@@ -23,7 +23,8 @@ test: $(VENV)/.dev $(KERNEL)
 	$(BIN)/lint-imports
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 	OPENBLAS_NUM_THREADS=1 SMOLS_KERNEL=numpy $(BIN)/pytest -q -n 2 \
-		tests/design/test_submatrix.py tests/fitting tests/release tests/inference/test_cluster_sums.py
+		tests/design/test_submatrix.py tests/fitting tests/release tests/inference/test_cluster_sums.py \
+		tests/inference/test_few_clusters.py tests/models/test_absorbed_glm.py tests/models/test_instruments.py
 
 # For GCC on Linux. The slow build is removed afterwards, so the next target builds the usual one.
 sanitize: $(VENV)/.dev

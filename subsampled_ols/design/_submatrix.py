@@ -137,6 +137,7 @@ class Submatrix:
         return self.sweep(gradients=[vector]).gradients[0]
 
     def _transposed_times(self, vector: Array) -> Array:
+        vector = np.broadcast_to(vector, len(self.dense))  # the kernel takes one number too
         pairs = zip(self.cells, self.layout.coded, strict=True)
         cells = (
             np.bincount(k, _scaled(vector, value), len(part.contrast)) for (k, value), part in pairs
