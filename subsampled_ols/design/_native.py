@@ -10,7 +10,7 @@ A pass that needs only XM and X'u, as a refinement's does, copies no wide block 
 eight columns at a time where they are stored.
 
 The kernel reads columns in their own types, skips incomplete rows, looks up contrasts and absorbed
-effects from level codes, and multiplies out interactions and terms such as ``I(x2)`` and
+effects from level codes, and multiplies out interactions and terms such as ``I(x**2)`` and
 ``I(x*z)``. NumPy evaluates any other term, such as ``np.log(x)`` or a spline, and hands it over as
 a column. So the kernel serves every formula. Where both sides of a product have more than 128
 columns, the kernel fills a block and BLAS multiplies it.

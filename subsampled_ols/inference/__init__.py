@@ -6,7 +6,6 @@ from subsampled_ols.inference._delta import Tangent, tangent
 from subsampled_ols.inference._infer import infer, inference_of, selection_of, warn_of_rank
 from subsampled_ols.inference._inference import Inference
 from subsampled_ols.inference._instruments import (
-    WEAK,
     InstrumentChecks,
     ReducedForm,
     Test,

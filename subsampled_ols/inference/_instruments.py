@@ -16,7 +16,7 @@ from subsampled_ols.inference._records import CLUSTERED, Request
 from subsampled_ols.inference._wald import quadratic_form
 from subsampled_ols.sampling import Census, Subsample
 
-WEAK = 10  # an effective F
+_WEAK = 10  # an effective F
 
 
 class Test(NamedTuple):
@@ -215,7 +215,7 @@ class InstrumentChecks:
             name: min(test.statistic for kind, test in tests.items() if kind != "first-stage F")
             for name, tests in self.strength.items()
         }
-        if not (weak := {name: f for name, f in least.items() if not f >= WEAK}):
+        if not (weak := {name: f for name, f in least.items() if not f >= _WEAK}):
             return
         cure = "Use res.anderson_rubin(), whose set is valid however weak they are"
         if self._fit.sample.held or len(least) > 1:
@@ -225,7 +225,7 @@ class InstrumentChecks:
             )
         yield (
             f"The instruments are weak for {listing(weak)}: F is {min(weak.values()):.3g}, and "
-            f"should be above {WEAK}. The estimates may be biased, and their intervals and tests "
+            f"should be above {_WEAK}. The estimates may be biased, and their intervals and tests "
             f"wrong. {cure}."
         )
 

@@ -16,6 +16,7 @@ from subsampled_ols.formula import (
     mentioned,
     response_of,
     singles,
+    split_formula,
     with_same_gaps,
 )
 from subsampled_ols.inference import Inference, InferenceOptions, analyse
@@ -109,6 +110,8 @@ class Several:
     ) -> Iterator[tuple[list[_Member], Stack]]:
         """The groups of responses that can share a design."""
         if not self.estimator.linear or source.partial or len(members) == 1:
+            return
+        if split_formula(self.specification.formula).instrumented:  # each has its own first stage
             return
         factors = []
         for member in members:

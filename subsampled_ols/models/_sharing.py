@@ -18,10 +18,8 @@ class Stack(NamedTuple):
 def opened_together(
     singles: Sequence[Single], responses: Sequence[Factor], source: Source, also: Sequence[str]
 ) -> Stack | None:
-    """One design, one absorption and one Gram matrix. None if they cannot be shared."""
+    """One design, one absorption and one Gram matrix. None if a response is a predictor too."""
     learnt = learn(singles[0].specification.narrowed(), source, also=also)
-    if learnt.design.instruments:
-        return None
     if len({response.name for response in responses} - set(learnt.design.factors)) < len(singles):
         return None
     wide = stacked(learnt, responses)

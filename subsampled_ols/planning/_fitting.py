@@ -24,7 +24,6 @@ from subsampled_ols.formula import (
     learn,
     mentioned,
     spelt_out,
-    split_formula,
 )
 from subsampled_ols.planning._projected import (
     Projection,
@@ -215,13 +214,14 @@ def _projection(
 ) -> Projection:
     if population is None:
         raise lacking_population()
-    main, right = split_formula(specification.formula).main, specification.formula.partition("~")[2]
-    left = mentioned(main.partition("~")[0], [*plan.measured, *proxy])
+    left, _, right = specification.formula.partition("~")
+    measured = [*plan.measured, *proxy]
+    responses = mentioned(left, measured)
     require_known(
         [
             k
-            for k in mentioned(right, [*plan.measured, *proxy])
-            if k not in left and (k in proxy or k not in population.names)
+            for k in mentioned(right, measured)
+            if k not in responses and (k in proxy or k not in population.names)
         ]
     )
     learnt = learn(specification, population, measured=False)

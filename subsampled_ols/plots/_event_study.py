@@ -9,9 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from subsampled_ols._helpers.messages import listing
 from subsampled_ols._helpers.types import Array
-from subsampled_ols.errors import InputTypeError, OptionError
+from subsampled_ols.errors import OptionError
 from subsampled_ols.formula import Design, Subterm
-from subsampled_ols.plots._style import axes_or_new, method_color, plain
+from subsampled_ols.plots._style import axes_or_new, check_results, method_color, plain
 from subsampled_ols.results import BaseResults
 
 
@@ -92,17 +92,12 @@ def plot_event_study(
     >>> res = smols("y ~ i(t, treated, ref=-1) | unit + t", panel, groups="unit")
     >>> ax = plots.plot_event_study(res)
     """
-    if not isinstance(results, BaseResults):
-        raise InputTypeError("This plot shows one fit. Of several, pass one, as in many['y'].")
-    design = results._fit.design
+    design = check_results(results)._fit.design
     name, part = _dummies(design, term)
     coding, levels = part.contrasts[name], list(design.factors[name].levels or ())
-    table = np.column_stack([results.params, results.conf_int(alpha)])[
-        part.start + coding.argmax(axis=1)
-    ]
-    reference = (
-        ~coding.any(axis=1) | results._fit.estimate.aliased[part.start + coding.argmax(axis=1)]
-    )
+    columns = part.start + coding.argmax(axis=1)
+    table = np.column_stack([results.params, results.conf_int(alpha)])[columns]
+    reference = ~coding.any(axis=1) | results._fit.estimate.aliased[columns]
     ax, color = axes_or_new(ax), method_color(results.method)
     if (places := _places(levels, ~reference)) is None:
         ax.set_xticks(places := np.arange(len(levels)), [plain(str(level)) for level in levels])

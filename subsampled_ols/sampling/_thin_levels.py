@@ -35,7 +35,7 @@ def thin_levels(data: DesignData, labels: SegmentLabels, unit: str) -> Iterator[
         return
     absorbed = cast(Absorbed, data.design.absorbed)
     parts = data.rows.map(partial(_on_block, absorbed, labels), "Levels", merge=add_tallies)
-    lost = (absorbed.singletons) / (data.n + absorbed.singletons)
+    lost = absorbed.singletons / (data.n + absorbed.singletons)
     for effect, tally in zip(absorbed.effects, reduce(add_tallies, parts), strict=True):
         keys, sums = tally.totals()
         (rows, runs), level = sums.T, keys // len(labels.edges)

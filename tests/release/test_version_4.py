@@ -3,7 +3,6 @@
 import gzip
 import json
 import pickle
-import re
 
 import pytest
 
@@ -12,11 +11,12 @@ from tests.release.version_4 import FOLDER, record
 STORED = json.loads((FOLDER / "numbers.json").read_text())
 
 
-def without_advice(summary):
-    """The cure for few clusters is today's, and not part of what was stored."""
-    return re.sub(
-        r"(?i)use (a wild|cov_type='CR3' or).*?('CR3'|\(term\))\.", "", " ".join(summary.split())
-    )
+def with_todays_advice(summary):
+    """The cure for few clusters is not stored, and has changed."""
+    if "as in pyfixest" not in " ".join(summary.split()):
+        return summary
+    old = "a wild cluster bootstrap, as in pyfixest, or dummies with cov_type='CR3'"
+    return " ".join(summary.split()).replace(old, "cov_type='CR3' or res.wild_bootstrap(term)")
 
 
 @pytest.mark.filterwarnings("ignore::subsampled_ols.SubsampledOLSWarning")
@@ -24,4 +24,7 @@ def without_advice(summary):
 def test_a_pickle_opens_whole(name):
     found = record(pickle.loads(gzip.decompress((FOLDER / f"{name}.pickle.gz").read_bytes())))
     assert found["numbers"] == pytest.approx(STORED[name]["numbers"], rel=1e-7)
-    assert without_advice(found["summary"]) == without_advice(STORED[name]["summary"])
+    wanted = with_todays_advice(STORED[name]["summary"])
+    assert wanted == (
+        " ".join(found["summary"].split()) if name == "redundant" else found["summary"]
+    )

@@ -47,7 +47,7 @@ def summary2(
     notes = results.summary(xname=xname).extra_txt.split("\n")
     sampled, summary, shown = not results._fit.sample.exact, Summary(), SimpleNamespace()
     for name in _SUMMARISED:
-        with suppress(DataError, AttributeError):  # as with the likelihood of a sample
+        with suppress(DataError):  # as with the likelihood of a sample
             setattr(shown, name, getattr(results, name))
     title = title or f"Results: {'Subsampled ' * sampled}{results._summary_parts().long_name}"
     summary.add_base(shown, check_share("alpha", alpha), float_format, title, xname, yname)
